@@ -1,0 +1,65 @@
+"""Accurate emulators of expensive simulators, from as few runs as possible.
+
+Names load on first use, so that the command line and worker processes start without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchdesign import acquisition, analysis, problems
+    from torchdesign.campaign import Campaign, Command
+    from torchdesign.cli.tables import read_table
+    from torchdesign.models import KOH, Emulator, load
+    from torchdesign.space import Log, Space, designs
+    from torchdesign.strategies import Calibration, Contours, GlobalFit, RangeRule
+
+_SUBPACKAGES = ("acquisition", "analysis", "campaign", "models", "problems", "space", "strategies")
+_HOMES = {
+    "Space": "space",
+    "Log": "space",
+    "designs": "space",
+    "Emulator": "models",
+    "KOH": "models",
+    "load": "models",
+    "GlobalFit": "strategies",
+    "RangeRule": "strategies",
+    "Contours": "strategies",
+    "Calibration": "strategies",
+    "Campaign": "campaign",
+    "Command": "campaign",
+    "read_table": "cli.tables",
+}
+
+__all__ = [
+    "KOH",
+    "Calibration",
+    "Campaign",
+    "Command",
+    "Contours",
+    "Emulator",
+    "GlobalFit",
+    "Log",
+    "RangeRule",
+    "Space",
+    "acquisition",
+    "analysis",
+    "designs",
+    "load",
+    "problems",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"torchdesign.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"torchdesign.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchdesign' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,44 @@
+"""Checks of scalar arguments, with errors that name the argument."""
+
+import math
+from collections.abc import Collection
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """A finite number above zero."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be finite and {'at least' if or_zero else 'above'} 0, not {value}.")
+    return number
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    """A sentence that offers the nearest of the known words, or else lists them."""
+    by_case = {name.casefold(): name for name in known}
+    near = get_close_matches(str(word).casefold(), by_case, n=1)
+    if near:
+        return f"Did you mean {by_case[near[0]]!r}?"
+    return f"Choose from {', '.join(map(repr, known))}."
+
+
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    """One of the known words."""
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"Unknown {name} {value!r}. {suggestion(value, known)}")
+    return value
