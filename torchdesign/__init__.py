@@ -10,7 +10,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchdesign import acquisition, analysis, problems
-    from torchdesign.campaign import Campaign, Command
+    from torchdesign.campaign.campaign import Campaign
+    from torchdesign.campaign.command import Command
     from torchdesign.cli.tables import read_table
     from torchdesign.models import KOH, Emulator, load
     from torchdesign.space import Log, Space, designs
@@ -28,8 +29,8 @@ _HOMES = {
     "RangeRule": "strategies",
     "Contours": "strategies",
     "Calibration": "strategies",
-    "Campaign": "campaign",
-    "Command": "campaign",
+    "Campaign": "campaign.campaign",
+    "Command": "campaign.command",
     "read_table": "cli.tables",
 }
 

@@ -14,7 +14,7 @@ from torchdesign._checks import count
 from torchdesign.space.arrays import Array, Seed
 from torchdesign.space.space import Space
 
-__all__ = ["maximin_lhs", "maxpro", "sobol"]
+__all__ = ["maximin_lhs", "maxpro", "random_lhs", "sobol"]
 
 # A design minimises the sum over pairs of runs of exp(log_energy(run - other run)).
 _LogEnergy = Callable[[Array], Array]
@@ -31,6 +31,12 @@ def _maxpro_energy(gaps: Array) -> Array:
 def maximin_lhs(space: Space, n: int, seed: Seed = None) -> Array:
     """A Latin hypercube whose closest runs are far apart (Morris and Mitchell's phi_p, with p = 15)."""
     return _optimised(space, n, seed, _maximin_energy)
+
+
+def random_lhs(space: Space, n: int, seed: Seed = None) -> Array:
+    """A Latin hypercube that is not optimised; on a polytope, independent uniform points."""
+    rng = np.random.default_rng(seed)
+    return space.sample(n, rng) if space.constraints else space.place(qmc.LatinHypercube(len(space), rng=rng).random(count("n", n)))
 
 
 def maxpro(space: Space, n: int, seed: Seed = None) -> Array:

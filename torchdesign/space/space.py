@@ -124,13 +124,13 @@ class Space:
     @property
     def inequality_constraints(self) -> BotorchConstraints | None:
         """The constraints as `optimize_acqf` takes them; None if there are none."""
-        return _for_botorch(self._A, self._b)
+        return for_botorch(self._A, self._b)
 
     @property
-    def unit_constraints(self) -> BotorchConstraints | None:
-        """The same constraints on the unit cube, with rows of length one."""
+    def unit_halfspaces(self) -> tuple[Array, Array]:
+        """The constraints on the unit cube as `A u <= b`, with rows of length one."""
         norms = np.linalg.norm(self._unit_A, axis=1)
-        return _for_botorch(self._unit_A / norms[:, None], self._unit_b / norms)
+        return self._unit_A / norms[:, None], self._unit_b / norms
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         """`n x d` independent points, uniform over the space."""
@@ -163,6 +163,12 @@ class Space:
             rounding = 1e-15 * np.abs(points) @ np.abs(self._A).T
             inside &= (points @ self._A.T <= self._b + play + rounding).all(axis=1)
         return like(inside, X)
+
+    def distance_outside(self, X: Array) -> Array:
+        """How far each of `n x d` points is past its worst bound or constraint, on the unit cube; 0 inside."""
+        positive = (X[:, self._log] > 0).all(axis=1)
+        U, (A, b) = self.to_unit(np.where(positive[:, None], X, self._box[0])), self.unit_halfspaces
+        return np.where(positive, np.c_[-U, U - 1, U @ A.T - b].max(axis=1, initial=0.0), np.inf)
 
     def to_unit(self, X: Any) -> Any:
         """Map `... x d` points to the unit cube. Gradients pass through tensors."""
@@ -227,6 +233,17 @@ class Space:
     def _pool(self) -> Array:
         return self._even_points(_POOL, np.random.default_rng(0))
 
+    def fix(self, values: Mapping[str, float]) -> "Space":
+        """The space of the other inputs, once these are held at the given values."""
+        held = np.array([values.get(name, 0.0) for name in self._names])
+        rest = {name: limits for name, limits in _ranges(self.to_dict()).items() if name not in values}
+        constraints = [
+            " + ".join(terms) + f" <= {limit!r}"
+            for row, limit in zip(self._A.tolist(), (self._b - self._A @ held).tolist())
+            if (terms := [f"{c!r} * {name}" for name, c in zip(self._names, row) if c and name in rest])
+        ]
+        return Space(rest, constraints)
+
     def to_dict(self) -> dict[str, Any]:
         """The space as plain data, which `from_dict` reads."""
         inputs = zip(self._names, self._limits.T.tolist(), self._log.tolist())
@@ -277,7 +294,8 @@ def _checked_range(name: Any, limits: Any) -> Array:
     return pair
 
 
-def _for_botorch(A: Array, b: Array) -> BotorchConstraints | None:
+def for_botorch(A: Array, b: Array) -> BotorchConstraints | None:
+    """`A x <= b` as `optimize_acqf` takes it."""
     return [
         (torch.tensor(np.flatnonzero(row)), torch.tensor(-row[row != 0]), float(-limit)) for row, limit in zip(A, b)
     ] or None

@@ -1,0 +1,159 @@
+"""The fall in mean posterior variance that new runs bring, in its two forms.
+
+For new runs with covariance `S` (noise included) the gain is `trace(S^-1 N)`, where `N` is the average over t
+of `cov(x, t) cov(t, x)`. The closed form of `N` is exact, but cancels catastrophically once the model is good.
+The sum of squares over nodes cannot cancel, but is only as exact as its nodes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchdesign.models.integrals import BoxAverages, gauss_legendre
+from torchdesign.models.kriging import Features, Kriging, cholesky
+from torchdesign.models.prior import Points
+
+_EPSILON = torch.finfo(torch.float64).eps
+# A product rule needs this many nodes an input to beat Sobol points, and gains nothing past the second figure.
+_GRID_NODES = (8, 128)
+# Elements of the candidate-by-node covariance held at once.
+_CHUNK = 2**21
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where the variance is averaged, in the model's rows.
+
+    Attributes:
+        nodes: `m x d` rows.
+        weights: Their `m` weights, which sum to 1.
+        box: The region's lower and upper rows, if it is a box on which the rows are uniform.
+        on_grid: Whether the nodes are a fine Gauss-Legendre grid, and so nearly exact.
+    """
+
+    nodes: Tensor
+    weights: Tensor
+    box: tuple[Tensor, Tensor] | None = None
+    on_grid: bool = False
+
+    @classmethod
+    def of_points(cls, nodes: Tensor) -> "Region":
+        return cls(nodes, nodes.new_full((len(nodes),), 1 / len(nodes)))
+
+    @classmethod
+    def of_cube(cls, to_rows: Callable[[Tensor], Tensor], even: Tensor) -> "Region":
+        """The image of the unit cube, with at most as many nodes as `even`, which covers the cube evenly."""
+        count, d = even.shape
+        side = min(int(count ** (1 / max(d, 1)) + 1e-9), _GRID_NODES[1] if d > 1 else 8 * _GRID_NODES[1])
+        if side >= _GRID_NODES[0]:
+            line, line_weights = gauss_legendre(side)
+            index = torch.tensor(list(product(range(side), repeat=d)), dtype=torch.long) if d < 2 else torch.cartesian_prod(*[torch.arange(side)] * d)
+            U, weights = line[index], line_weights[index].prod(dim=1)
+        else:
+            U, weights = even, even.new_full((count,), 1 / count)
+        nodes = to_rows(U)
+        low, high = to_rows(torch.stack([U.new_zeros(d), U.new_ones(d)]))
+        free = low != high
+        # It stays a box unless the model's scales differ from the region's, as with a log or a warp.
+        is_box = int(free.sum()) == d > 0 and torch.allclose(((nodes - low) / (high - low))[:, free], U, rtol=0, atol=1e-10)
+        return cls(nodes, weights, (low, high) if is_box else None, side >= 32)
+
+
+class Gain:
+    """`N` and `S` for one posterior over one region. The form is chosen once, so the surface is smooth."""
+
+    def __init__(self, kriging: Kriging, noise: float, region: Region, earlier: "Gain | None" = None) -> None:
+        """`earlier` is the gain before pending runs were added, whose work on the nodes is reused."""
+        self.kriging, self.noise, self.region, self._earlier = kriging, noise, region, earlier
+        self._closed: _ClosedForm | None = None
+        # More runs only make the cancellation worse, so a closed form that failed is not tried again.
+        if region.box and BoxAverages.supports(kriging.prior) and (earlier is None or earlier.is_closed):
+            self._closed = self._closed_form_if_sound(*region.box)
+
+    @property
+    def is_closed(self) -> bool:
+        return self._closed is not None
+
+    def _closed_form_if_sound(self, low: Tensor, high: Tensor) -> "_ClosedForm | None":
+        kriging, nodes = self.kriging, self.region.nodes
+        allowed = 1e-9 if self.region.on_grid else 1e-6
+        picks = torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))[:16]
+        probes = kriging.features(nodes[picks])
+        weights, multipliers = kriging.weights(probes)
+        # Each integral is rounded once, and the quadratic form adds up those errors with these weights.
+        reach = 1 + weights.square().sum(-1) + multipliers.square().sum(-1) / kriging.size**2
+        variance = kriging.variance(probes)
+        typical = probes.k.square().mean(dim=0).max()
+        # N is at most var(x) times the mean variance, which often settles it before any integral is taken.
+        if (_EPSILON * reach * typical / (variance * variance.mean())).median() > allowed:
+            return None
+        closed = _ClosedForm(kriging, BoxAverages(kriging.prior, low, high))
+        exact = closed.numerator(probes, (len(picks), 1))[:, 0, 0].clamp_min(1e-300)
+        return closed if (4 * _EPSILON * reach * closed.largest / exact).quantile(0.75) <= allowed else None
+
+    @cached_property
+    def _nodes(self) -> Features:
+        return self.kriging.carry(self._earlier._nodes) if self._earlier else self.kriging.features(self.region.nodes)
+
+    @cached_property
+    def _runs_and_nodes(self) -> Points:
+        """Both together, so that a candidate takes one kernel evaluation."""
+        return self.kriging.prior.points(torch.cat([self.kriging.rows, self.region.nodes]))
+
+    def mean_variance(self) -> Tensor:
+        """The IMSPE before any new run."""
+        if self._closed:
+            return self._closed.mean_variance(self.region.nodes[:1])
+        return self.kriging.variance(self._nodes) @ self.region.weights
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """The gain of each of `b` batches of `q` rows, `b x q x d`."""
+        width = len(self.kriging.rows) * 8 if self._closed else len(self.region.nodes)
+        return torch.cat([self._gain(part) for part in rows.split(max(1, _CHUNK // (width * rows.shape[1])))])
+
+    def _gain(self, rows: Tensor) -> Tensor:
+        kriging, (b, q, _) = self.kriging, rows.shape
+        points = kriging.prior.points(rows.flatten(end_dim=1))
+        if self._closed:
+            at = kriging.whiten(points, kriging.prior_covariance(points))
+            numerator = self._closed.numerator(at, (b, q))
+        else:
+            k, to_nodes = kriging.prior.covariance(points, self._runs_and_nodes).tensor_split([len(kriging.rows)], dim=1)
+            at = kriging.whiten(points, k)
+            across = kriging.covariance(at, self._nodes, to_nodes).unflatten(0, (b, q))
+            numerator = (across * self.region.weights) @ across.mT
+        if q == 1:
+            return numerator[:, 0, 0] / (kriging.variance(at) + self.noise)
+        batch = Features(kriging.prior.points(rows), *(part.unflatten(0, (b, q)) for part in (at.k, at.v, at.u)))
+        S = kriging.covariance(batch, batch) + (self.noise + 1e-15 * kriging.size) * torch.eye(q, dtype=rows.dtype)
+        return torch.cholesky_solve(numerator, cholesky(S, kriging.size)).diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+class _ClosedForm:
+    """`N = w(x, x) - c'w(X, x) - w(x, X) c + c'W c`, with the runs bordered by the mean's basis."""
+
+    def __init__(self, kriging: Kriging, averages: BoxAverages) -> None:
+        self._kriging, self._averages = kriging, averages
+        self._runs = averages.sections(kriging.points)
+        W, border = averages.products(self._runs, self._runs), averages.with_basis(self._runs)
+        self.largest = W.diagonal().max()
+        self._W = torch.cat([torch.cat([W, border], dim=1), torch.cat([border.mT, averages.basis_products()], dim=1)])
+
+    def numerator(self, at: Features, shape: tuple[int, int]) -> Tensor:
+        averages, new = self._averages, self._averages.sections(at.points)
+        c = torch.cat(self._kriging.weights(at), dim=1)
+        w = torch.cat([averages.products(new, self._runs), averages.with_basis(new)], dim=1)
+        batched = [section.batched(shape) for section in new]
+        cross = (0.5 * c @ self._W - w).unflatten(0, shape) @ c.unflatten(0, shape).mT
+        return averages.products(batched, batched) + cross + cross.mT
+
+    def mean_variance(self, anywhere: Tensor) -> Tensor:
+        """The prior variance, which is the same everywhere, less `trace(bordered K^-1 W)`."""
+        kriging = self._kriging
+        H = kriging.prior.basis(kriging.rows)
+        bordered = torch.cat([torch.cat([kriging.L @ kriging.L.mT, H], dim=1), torch.nn.functional.pad(H.mT, (0, H.shape[1]))])
+        return kriging.prior.variance(anywhere)[0] - torch.linalg.solve(bordered, self._W).trace()

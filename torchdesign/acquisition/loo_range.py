@@ -1,0 +1,94 @@
+"""The range of leave-one-out predictions."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from torchdesign.acquisition.base import Criterion, PointCriterion
+from torchdesign.models import Emulator
+from torchdesign.models.posterior import ProcessModel
+from torchdesign.models.process import Process
+from torchdesign.models.stock import process_of
+
+
+class LOORange(PointCriterion):
+    """The range of the full prediction and the predictions without each removable run (Ellis et al., box 1).
+
+    A pending run enters every fold at its predicted value, so the range there falls to zero.
+
+    Args:
+        model: An `Emulator`, or a single-output exact GP such as `SingleTaskGP`.
+        keep: Indices of the runs that are never left out. The paper keeps the vertices of the space.
+        refit: Whether to estimate the hyperparameters again in each fold, warm-started, as the paper does.
+            Otherwise they stay fixed and the folds have a closed form.
+        X_pending: `m x d` runs that have started but not finished.
+    """
+
+    def __init__(self, model: Model, keep: Any = None, refit: bool = False, X_pending: Any = None) -> None:
+        Criterion.__init__(self, model)
+        self._removable = _removable(keep, len(self.process.kriging.rows))
+        self._refitted = list(_refitted_folds(model, self._removable)) if refit else None
+        self.set_X_pending(X_pending)
+
+    def _prepare(self) -> None:
+        kriging, pending = self.process.kriging, self.X_pending
+        if self._refitted is None:
+            self._errors = kriging.leave_one_out()[0][self._removable]
+        elif pending is None or not len(pending):
+            self._folds = self._refitted
+        else:
+            predicted = self._finished.predict_mean(pending)
+            self._folds = [_told(fold, pending, predicted) for fold in self._refitted]
+
+    def score(self, X: Tensor) -> Tensor:
+        process, rows = self.process, self.process.encode(X)
+        if self._refitted is None:
+            weights = process.kriging.weights(process.kriging.features(rows))[0]
+            changes = weights[:, self._removable] * (-process.scale * self._errors)
+        else:
+            means = torch.stack([fold.mean(X) for fold in (process, *self._folds)], dim=1)
+            changes = means[:, 1:] - means[:, :1]
+        changes = torch.nn.functional.pad(changes, (0, 1))  # the full prediction is in the range too
+        return changes.amax(dim=1) - changes.amin(dim=1)
+
+
+def _removable(keep: Any, n: int) -> list[int]:
+    kept = np.ravel([] if keep is None else sorted(keep) if isinstance(keep, set) else keep)
+    if kept.dtype == bool and len(kept) == n:
+        kept = np.flatnonzero(kept)
+    if len(kept) and (kept.dtype.kind not in "iu" or kept.min() < -n or kept.max() >= n):
+        raise ValueError(f"keep must hold indices of the model's {n} runs, from 0 to {n - 1}, not {keep!r}.")
+    return np.setdiff1d(np.arange(n), kept.astype(int) % n).tolist()
+
+
+def _told(fold: Process, X: Tensor, y: Tensor) -> Process:
+    rows = fold.encode(X)
+    f = (y - fold.output(rows, torch.zeros_like(y))) / fold.scale
+    return replace(fold, kriging=fold.kriging.extend(rows, fold.noise, f))
+
+
+def _refitted_folds(model: Any, removable: list[int]) -> Iterator[Process]:
+    if isinstance(model, ProcessModel) and not isinstance(model, Emulator):
+        raise TypeError(f"refit=True needs an Emulator or a stock GP, not a {type(model).__name__}.")
+    for run in removable:
+        yield model._without(run).process if isinstance(model, Emulator) else _stock_without(model, run)
+
+
+def _stock_without(model: Any, run: int) -> Process:
+    fold = copy.deepcopy(model).train()
+    rest = torch.arange(len(fold.train_targets)) != run
+    fold.set_train_data(fold.train_inputs[0][rest], fold.train_targets[rest], strict=False)
+    if isinstance(fold.likelihood, FixedNoiseGaussianLikelihood):
+        fold.likelihood.noise = fold.likelihood.noise[rest]
+    with torch.enable_grad():
+        fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(fold.likelihood, fold))
+    return process_of(fold)

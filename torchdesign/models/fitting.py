@@ -1,0 +1,182 @@
+"""Choosing the emulator's form and hyperparameters."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import logit
+
+from torchdesign.models.families import FAMILIES
+from torchdesign.models.kernels import Correlation
+from torchdesign.models.likelihood import T, Data, Form, Objective, Trial, minimise
+from torchdesign.models.options import Options, one_each
+from torchdesign.space.arrays import Array
+
+# The forms are compared on at most this many runs, and the winner is refined on at most this many.
+_RUNS_TO_CHOOSE = 600
+_RUNS_TO_REFINE = 3000
+# In a campaign, the forms are compared again when the runs have grown by this factor.
+_GROWTH = 1.15
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """A fit's result as plain data, on the unit cube and for standardised outputs.
+
+    Attributes:
+        ratio: The estimated noise variance over `variance`; 0 if none was estimated.
+        widening: Multiplies the posterior variance, to allow for the hyperparameters being estimates.
+        runs: How many runs there were at this fit.
+        runs_at_choice: How many there were when the forms were last compared.
+    """
+
+    family: str
+    lengthscales: list[float]
+    weights: list[float] | None
+    warps: list[float] | None
+    variance: float
+    nugget: float
+    ratio: float
+    widening: float
+    runs: int
+    runs_at_choice: int
+
+    @property
+    def correlation(self) -> Correlation:
+        lengthscales, weights, warps = (
+            None if values is None else torch.tensor(values, dtype=torch.float64)
+            for values in (self.lengthscales, self.weights, self.warps)
+        )
+        assert lengthscales is not None
+        return Correlation(self.family, lengthscales, weights, warps)
+
+    @property
+    def form(self) -> Form:
+        return Form(self.family, self.weights is not None, self.warps is not None, self.ratio > 0)
+
+    def start(self) -> dict[str, Array]:
+        """These values as the blocks of a likelihood's `theta`."""
+        blocks = {
+            "lengthscales": np.log(self.lengthscales),
+            "ratio": np.log([self.ratio or 1 / self.variance]),
+            "weights": self.weights and logit(self.weights),
+            "warps": self.warps and np.array(self.warps),
+        }
+        return {name: values for name, values in blocks.items() if values is not None}
+
+
+def fit_hyperparameters(
+    U: Array, y: Array, scale: float, options: Options, warm: Hyperparameters | None = None
+) -> Hyperparameters:
+    """Fit standardised runs; `scale` is what the outputs were divided by. `warm` is an earlier fit to fewer runs."""
+    n = len(y)
+    if warm is not None and warm.runs == n:
+        return warm
+    data = _canonical(U, y, scale, options)
+    forms_are_due = warm is None or n >= _GROWTH * warm.runs_at_choice
+    trials = [] if warm is None else [_fit(_first(data, _RUNS_TO_REFINE), warm.form, warm.start())]
+    if warm is not None and trials[0].variance > 30 * warm.variance:
+        forms_are_due = True  # the newest runs surprised the old form
+    if forms_are_due:
+        found = _compare_forms(_first(data, _RUNS_TO_CHOOSE), options)
+        if len(data.y) > _RUNS_TO_CHOOSE:
+            # More runs can show that what looked like noise is not, or the reverse: refine the best of each.
+            leaders = {trial.objective.form.noisy: trial for trial in sorted(found, key=_score, reverse=True)}
+            found = [_fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 10) for t in leaders.values()]
+        trials += found
+    best = min(trials, key=_score)
+    T["last"] = best
+    kernel = best.kernel
+    adaptive = options.kernel == "auto" and options.variance is None and options.lengthscales is None
+    return Hyperparameters(
+        kernel.family,
+        kernel.lengthscales.tolist(),
+        None if kernel.weights is None else kernel.weights.tolist(),
+        None if kernel.warps is None else kernel.warps.tolist(),
+        _variance(best),
+        data.nugget,
+        best.ratio if data.known_noise is None else 0.0,
+        1.0 if adaptive else 1.0,
+        n,
+        n if warm is None or forms_are_due else warm.runs_at_choice,
+    )
+
+
+def _variance(trial: Trial) -> float:
+    """Runs that the mean alone must fit exactly say nothing of the variance: take the outputs' own."""
+    data = trial.objective.data
+    n, columns = data.basis_and_y.shape
+    return 1.0 if n < columns and data.variance is None else trial.variance
+
+
+def _canonical(U: Array, y: Array, scale: float, options: Options) -> Data:
+    """The runs in a form that depends on neither their order nor their units.
+
+    An optimiser magnifies differences in the last bit, so those are rounded away first. The order is then
+    shuffled by a fixed rule, so that the first few hundred runs are a fair sample of many.
+    """
+    known = options.known_noise(len(y))
+    table = np.round(np.c_[U, y] * 2.0**27) / 2.0**27 + 0.0
+    if known is None and options.noise is not True:
+        order = np.unique(table, axis=0, return_index=True)[1]  # an exact repeat tells nothing new
+    else:
+        order = np.lexsort(table.T[::-1])
+    order = np.random.default_rng(0).permutation(order)
+    nugget = T["nug"] * max(1, len(y) / 100) if options.nugget is None else options.nugget
+    lengthscales = options.lengthscales and one_each("lengthscales", options.lengthscales, U.shape[1], "input")
+    # With the lengthscales given there is no search to protect, and the variance should be exact.
+    table = table if lengthscales is None else np.c_[U, y]
+    return Data(
+        torch.tensor(table[order, :-1]),
+        torch.tensor(table[order, -1]),
+        options.mean,
+        nugget,
+        None if known is None else torch.tensor(known[order] / scale**2),
+        None if lengthscales is None else torch.tensor(lengthscales),
+        None if options.variance is None else options.variance / scale**2,
+        options.lengthscale_prior,
+    )
+
+
+def _first(data: Data, n: int) -> Data:
+    known = None if data.known_noise is None else data.known_noise[:n]
+    return replace(data, U=data.U[:n], y=data.y[:n], known_noise=known)
+
+
+def _fit(data: Data, form: Form, start: dict[str, Array], steps: int = 40) -> Trial:
+    objective = Objective(data, form)
+    return minimise(objective, objective.pack(start), steps)
+
+
+def _score(trial: Trial) -> float:
+    """Lower is better: the penalised misfit, plus what each addition to the textbook model must earn."""
+    form = trial.objective.form
+    occam = 0.0
+    if T["occ"]:
+        occam = T["occ"] * 0.5 * (np.linalg.slogdet(trial.derivatives[1])[1] - np.linalg.slogdet(trial.objective.precision)[1])
+    return trial.value + occam + T["pa"] * form.anova + T["pw"] * form.warped + T["pn"] * form.noisy + T["p0"] * (form.family == "rbf") + T["pm"] * (form.family == "matern32")
+
+
+def _compare_forms(data: Data, options: Options) -> list[Trial]:
+    """Fit each form that the options allow, from several starts."""
+    d = data.U.shape[1]
+    families = list(FAMILIES) if options.kernel == "auto" else [options.kernel]
+    noisy = options.noise is True
+    rich = options.kernel == "auto" and options.lengthscales is None
+    starts = [{"lengthscales": np.full(d, math.log(length * math.sqrt(d)))} for length in (0.15, 0.5)]
+    trials = []
+    for family in families:
+        if T["sel"] == 1 and rich:
+            trials += [_fit(data, Form(family, True, True, noisy), start) for start in (starts if family == "rbf" else [starts[1], min(trials, key=_score).values])]
+            continue
+        plain = min((_fit(data, Form(family, noisy=noisy), start) for start in (starts if family == families[0] else starts[1:])), key=_score)
+        trials.append(plain)
+        if rich:
+            trials.append(_fit(data, Form(family, True, True, noisy), starts[1] if T["sel"]==3 else plain.values))
+            if T["sel"] == 2:
+                trials += [_fit(data, Form(family, a, not a, noisy), trials[-1].values) for a in (True, False)]
+    if options.noise == "auto" and options.nugget is None:
+        form = min(trials, key=_score).objective.form
+        trials.append(_fit(data, replace(form, family=families[0], noisy=True), {**starts[1], "ratio": np.array([-4.0])}))
+    return trials

@@ -1,0 +1,149 @@
+"""An emulator that is accurate over the whole space."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+
+from torchdesign._checks import choice, count
+from torchdesign.acquisition import LogEIGF, LogMultiContourEI, LogSMED, LogVariance, LogVIGF, LOORange, qLogIMSPEGain
+from torchdesign.models import Emulator
+from torchdesign.models.likelihood import T
+from torchdesign.models.options import Options
+from torchdesign.space import Space
+from torchdesign.space.arrays import Array
+from torchdesign.strategies.base import Choice, Strategy, Threshold, checked_threshold, outputs_with, threshold_for
+from torchdesign.strategies.error import estimated_max_error, has_evidence
+from torchdesign.strategies.plan import FILLER, Plan
+from torchdesign.strategies.search import Search
+
+_OF_MODEL_ALONE = {"loo_range": LOORange, "variance": LogVariance, "eigf": LogEIGF, "vigf": LogVIGF, "smed": LogSMED}
+CRITERIA = ("imspe", "mc", "sc_var", *_OF_MODEL_ALONE)
+
+
+class GlobalFit(Strategy):
+    """Make the emulator accurate everywhere, and stop when it is.
+
+    Args:
+        tolerance: The RMSE over the space that is wanted, in output units. With several outputs, one number
+            for all or a dict; outputs that a dict leaves out do not steer the campaign.
+        criterion: `"imspe"`, `"mc"`, `"sc_var"`, `"loo_range"`, `"variance"`, `"eigf"`, `"vigf"`, `"smed"`, or
+            a function `(model, space) -> acquisition`. The default is `"imspe"`, or `"variance"` with `max_error`.
+        max_error: The largest absolute error that is wanted, given as `tolerance` is.
+        levels: How many contours `"mc"` spreads over the range of the fitted surface.
+        **emulator_options: As for `Emulator.fit`.
+    """
+
+    def __init__(
+        self,
+        tolerance: Threshold | None = None,
+        criterion: str | Callable[[Emulator, Space], AcquisitionFunction] | None = None,
+        *,
+        max_error: Threshold | None = None,
+        levels: int = 10,
+        **emulator_options: Any,
+    ) -> None:
+        super().__init__(Options.checked(**emulator_options))
+        self.tolerance = None if tolerance is None else checked_threshold("tolerance", tolerance)
+        self.max_error = None if max_error is None else checked_threshold("max_error", max_error)
+        if criterion is None:
+            criterion = "imspe" if max_error is None else "variance"
+        self.criterion = criterion if callable(criterion) else choice("criterion", criterion, CRITERIA)
+        self.levels = count("levels", levels)
+
+    @property
+    def can_stop(self) -> bool:
+        return self.tolerance is not None or self.max_error is not None
+
+    def arguments(self) -> dict[str, Any]:
+        criterion = {"function": self._rule} if callable(self.criterion) else self.criterion
+        levels = {"levels": self.levels} if criterion == "mc" else {}
+        return {"tolerance": self.tolerance, "criterion": criterion, "max_error": self.max_error, **levels}
+
+    @property
+    def _rule(self) -> str:
+        return self.criterion if isinstance(self.criterion, str) else getattr(self.criterion, "__name__", "custom")
+
+    def outputs(self, names: list[str]) -> list[str]:
+        return outputs_with([self.tolerance, self.max_error], names)
+
+    def measure(self, plan: Plan, output: str) -> dict[str, float]:
+        return {} if self.max_error is None else {"max_error_estimate": estimated_max_error(plan, output)}
+
+    def _goals(self, plan: Plan, output: str) -> list[tuple[str, float, float]]:
+        """The name, estimate and limit of each error that the user bounded for this output."""
+        figures = plan.figures[output]
+        goals = [("RMSE", "error_estimate", self.tolerance), ("maximum error", "max_error_estimate", self.max_error)]
+        return [(name, figures[key], limit) for name, key, given in goals if (limit := threshold_for(given, output))]
+
+    def reason_to_stop(self, plan: Plan) -> str | None:
+        met = []
+        for output in plan.outputs:
+            for name, estimate, limit in self._goals(plan, output):
+                if estimate > limit or not has_evidence(plan, output, flat=np.ptp(plan.history.values(output)) < 4 * limit):
+                    return None
+                met.append(f"the estimated {name} of {output}, {estimate:.3g}, is within {limit:.3g}")
+        return f"The tolerance is met: {'; '.join(met)}."
+
+    def _need(self, plan: Plan, output: str) -> float:
+        """An output's squared error against its tolerance or, with none, against its own spread."""
+        ratios = [estimate / limit for _, estimate, limit in self._goals(plan, output)]
+        return max(ratios or [plan.figures[output]["error_estimate"] / plan.history.values(output).std()]) ** 2
+
+    def choices(self, plan: Plan, search: Search) -> Iterator[Choice]:
+        varying = [output for output in plan.outputs if np.ptp(plan.history.values(output)) > 0]
+        while not varying:
+            yield search.farthest()[0], FILLER
+        needs = np.array([self._need(plan, output) for output in varying]) + 1e-300
+        streams = [self._acquisitions(plan, output, search) for output in varying]
+        for parts in zip(*streams):
+            yield search.maximise(parts, (needs / needs.sum()).tolist()), self._rule
+
+    def _acquisitions(self, plan: Plan, output: str, search: Search) -> Iterator[AcquisitionFunction]:
+        """One output's acquisition for each run of the batch in turn."""
+        model = plan.emulator(output)
+        if callable(self.criterion):
+            while True:
+                yield _users_own(self.criterion, model, search.pending)
+        acquisition: AcquisitionFunction
+        if self.criterion == "imspe":
+            acquisition = imspe_for(plan, output, search)
+        elif self.criterion == "mc":
+            surface = np.r_[plan.at_nodes(output).mean, model.y]
+            ends = surface.min(), surface.max()
+            acquisition = LogMultiContourEI(model, np.linspace(*ends, self.levels) if self.levels > 1 else np.mean(ends))
+        else:
+            acquisition = _OF_MODEL_ALONE.get(self.criterion, LogVariance)(model)
+        while True:
+            acquisition.set_X_pending(search.pending)
+            if self.criterion == "sc_var":
+                level = model.predict_mean(plan.space.from_unit(search.maximise([acquisition]))[None])
+                yield LogMultiContourEI(model, level, X_pending=search.pending)
+            else:
+                yield acquisition
+
+
+def search_nodes(plan: Plan) -> int:
+    """Fewer nodes than a one-off acquisition takes: they are drawn afresh each step, so their errors do not add up."""
+    return T.get("nodes", 1024) if len(plan.history.done) <= 400 else 4096
+
+
+def imspe_for(plan: Plan, output: str, search: Search) -> qLogIMSPEGain:
+    """IMSPE over the part of the space where the simulator works."""
+    seed, size = int(search.rng.integers(2**31)), search_nodes(plan)
+    nodes: int | Array = size
+    if not plan.viability.everywhere and len(viable := plan.viable_nodes(size, seed)) < size:
+        nodes = viable
+    return qLogIMSPEGain(plan.emulator(output), plan.space, nodes=nodes, seed=seed)
+
+
+def _users_own(criterion: Callable[..., Any], model: Emulator, pending: torch.Tensor) -> AcquisitionFunction:
+    """Pending runs go into the model, at their predicted values, since not every acquisition can take them."""
+    if len(pending):
+        model = model.condition_on_observations(pending, model.predict_mean(pending)[:, None])
+    acquisition = criterion(model, model.space)
+    if not isinstance(acquisition, AcquisitionFunction):
+        raise TypeError(f"The criterion must return a BoTorch AcquisitionFunction, not {type(acquisition).__name__}.")
+    return acquisition

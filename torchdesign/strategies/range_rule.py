@@ -1,0 +1,184 @@
+"""The self-terminating design of Ellis et al."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+from torchdesign._checks import count, positive
+from torchdesign.acquisition import LOORange
+from torchdesign.models.options import Options
+from torchdesign.space import Space
+from torchdesign.space.arrays import Array
+from torchdesign.space.simplices import cell_maxima, delaunay_cells, local_cells
+from torchdesign.strategies.base import Choice, Strategy, Threshold, checked_threshold, outputs_with, threshold_for
+from torchdesign.strategies.history import History
+from torchdesign.strategies.plan import Plan
+from torchdesign.strategies.search import Search
+
+_LOCAL_CELLS = 512
+_MANY_VERTICES = 64
+_WITHOUT_VERTICES = "Pass vertices=False to RangeRule to go without them."
+
+
+class RangeRule(Strategy):
+    """Run where leave-one-out predictions disagree most, then where the standard error is largest, then stop.
+
+    This is algorithm 1 of Ellis et al. With several outputs, each threshold may be a dict.
+
+    Args:
+        t_resample: The largest range of leave-one-out predictions to accept, in output units.
+        t_se: The largest standard error to accept.
+        consecutive: For how many results running both must hold.
+        vertices: Whether the first design includes the space's vertices, which are never left out.
+        explore: The probability that a run is drawn at random instead.
+        refit: Whether each fold estimates the hyperparameters again, as the paper's do. It is much slower.
+        **emulator_options: As for `Emulator.fit`.
+    """
+
+    can_stop = True
+
+    def __init__(
+        self,
+        t_resample: Threshold,
+        t_se: Threshold,
+        consecutive: int = 1,
+        *,
+        vertices: bool = True,
+        explore: float = 0.0,
+        refit: bool = False,
+        **emulator_options: Any,
+    ) -> None:
+        super().__init__(Options.checked(**emulator_options))
+        self.t_resample, self.t_se = checked_threshold("t_resample", t_resample), checked_threshold("t_se", t_se)
+        self.consecutive, self.vertices, self.refit = count("consecutive", consecutive), bool(vertices), bool(refit)
+        self.explore = positive("explore", explore, or_zero=True)
+        if self.explore > 1:
+            raise ValueError(f"explore is a probability, so it must be at most 1, not {explore}.")
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("t_resample", "t_se", "consecutive", "vertices", "explore", "refit")}
+
+    def check(self, space: Space, budget: int | None = None) -> None:
+        super().check(space)
+        corners = len(self.required_runs(space))
+        message = f"The first design runs all {corners:,} vertices of the space"
+        if budget is not None and corners >= budget:
+            raise ValueError(f"{message}, which leaves nothing of the budget of {budget}. {_WITHOUT_VERTICES}")
+        if corners > (_MANY_VERTICES if budget is None else budget / 2):
+            share = "" if budget is None else f", over half the budget of {budget}"
+            warnings.warn(f"{message}{share}. {_WITHOUT_VERTICES}", stacklevel=3)
+
+    def initial(self, space: Space) -> int:
+        return 3 * len(space)
+
+    def required_runs(self, space: Space) -> Array:
+        try:
+            return space.vertices() if self.vertices else super().required_runs(space)
+        except ValueError as error:
+            raise ValueError(f"{error} {_WITHOUT_VERTICES}") from None
+
+    def first_design(self, history: History, size: int) -> Array:
+        """On a polytope a spread-out design hugs the corners, which are run anyway; the paper's is random."""
+        space = history.space
+        return space.sample(size, history.rng(0)) if space.constraints and self.vertices else super().first_design(history, size)
+
+    def outputs(self, names: list[str]) -> list[str]:
+        return outputs_with([self.t_resample, self.t_se], names)
+
+    def _scores(self, plan: Plan, output: str) -> "_Scores":
+        """The candidates serve both the decision to stop and the next proposal."""
+        return plan.once(("range rule", output), lambda: _Scores(plan, output, self.refit))
+
+    def measure(self, plan: Plan, output: str) -> dict[str, float]:
+        scores = self._scores(plan, output)
+        ranges, errors = scores.at(scores.candidates, None)
+        noise_sd = plan.emulator(output).noise_variance ** 0.5
+        return {"range": float(ranges.max()), "standard_error": float(errors.max()), "noise_sd": noise_sd}
+
+    def _limits(self, output: str) -> tuple[float, float]:
+        return threshold_for(self.t_resample, output) or np.inf, threshold_for(self.t_se, output) or np.inf
+
+    def _hold(self, figures: dict[str, dict[str, float]], outputs: list[str]) -> bool:
+        return all(
+            figures.get(output, {}).get(name, np.inf) < limit
+            for output in outputs
+            for name, limit in zip(("range", "standard_error"), self._limits(output))
+        )
+
+    def reason_to_stop(self, plan: Plan) -> str | None:
+        streak, finished = 0, len(plan.history.done)
+        if finished <= len(plan.required):  # with no run to leave out, the range is zero by default
+            return None
+        for then, figures in reversed(plan.checks().items()):
+            if not self._hold(figures, plan.outputs):
+                break
+            streak = finished - then + 1
+        if streak < self.consecutive:
+            return None
+        each = (f"{output} has range {now['range']:.3g} and standard error {now['standard_error']:.3g}" for output, now in plan.figures.items())
+        running = f" for {streak} results running" if self.consecutive > 1 else ""
+        return f"Both thresholds are met{running}: {'; '.join(each)}."
+
+    def _warn_of_noise(self, plan: Plan) -> None:
+        for output in plan.outputs:
+            limit = min(self._limits(output))
+            *earlier, noise_sd = (figures.get(output, {}).get("noise_sd", 0.0) for figures in plan.checks().values())
+            if max(earlier, default=0.0) <= limit < noise_sd:
+                warnings.warn(
+                    f"The simulator's output {output!r} looks noisy, with sd {noise_sd:.3g}, which is above the "
+                    f"threshold {limit:.3g}. Only averaging many runs could meet it, so the campaign may never stop. "
+                    "Raise the threshold, or pass noise=False if the simulator is deterministic.",
+                    stacklevel=2,
+                )
+
+    def choices(self, plan: Plan, search: Search) -> Iterator[Choice]:
+        self._warn_of_noise(plan)
+        while True:
+            if search.rng.random() < self.explore:
+                yield search.rng.choice(search.acceptable(search.cover())), "random"
+                continue
+            # For each rule, each output's best candidate and how far it is over its threshold.
+            best: tuple[list[Any], list[Any]] = [], []
+            for output in plan.outputs:
+                scores = self._scores(plan, output)
+                U = search.acceptable(scores.candidates_given(search))
+                for found, values, limit in zip(best, scores.at(U, search.pending), self._limits(output)):
+                    found.append((values.max() / limit, U[values.argmax()]))
+            by_range, by_error = (max(found, key=lambda pair: pair[0]) for found in best)
+            yield (by_range[1], "range") if by_range[0] >= 1 else (by_error[1], "standard error")
+
+
+class _Scores:
+    """One output's candidates, with the range and the standard error at them."""
+
+    def __init__(self, plan: Plan, output: str, refit: bool) -> None:
+        self._space, model = plan.space, plan.emulator(output)
+        self._runs, self._corners = self._space.to_unit(model.X), self._space.to_unit(plan.required)
+        self._range = LOORange(model, np.flatnonzero(cdist(self._runs, self._corners).min(axis=1, initial=1) < 1e-6), refit)
+        self._seeds = self._space.to_unit(plan.nodes[:_LOCAL_CELLS])
+        candidates = self._search(self._runs)
+        self.candidates = candidates[plan.viability.is_viable(candidates)]
+
+    def _search(self, runs: Array) -> Array:
+        """Algorithm 2. Simplices cover only the runs' hull, so with no vertices local cells reach past it."""
+        cells = [delaunay_cells(np.r_[runs, self._corners])]
+        if cells[0] is None or not len(self._corners):
+            cells.append(local_cells(runs, self._seeds))
+        process, from_unit = self._range.process, self._space.from_unit
+        return np.concatenate([cell_maxima(lambda U: process.moments(from_unit(U))[1].log(), part) for part in cells if part is not None])
+
+    def candidates_given(self, search: Search) -> Array:
+        if not len(search.pending):
+            return self.candidates
+        self._range.set_X_pending(search.pending)
+        return self._search(np.r_[self._runs, self._space.to_unit(search.pending.numpy())])
+
+    @torch.no_grad()
+    def at(self, U: Array, pending: torch.Tensor | None) -> tuple[Array, Array]:
+        self._range.set_X_pending(pending)
+        X = torch.from_numpy(self._space.from_unit(U))
+        return self._range.score(X).numpy(), self._range.process.predict(X).sd.numpy()
