@@ -1,6 +1,7 @@
 """Other tools, each with the settings that its own documentation shows. Inputs are on the unit cube."""
 
 import contextlib
+import gc
 import io
 import warnings
 from collections.abc import Callable, Iterator
@@ -56,7 +57,8 @@ def step_botorch(U: Array, y: Array, seed: int) -> Array:
     nodes = torch.tensor(qmc.Sobol(d, rng=seed).random(256))
     acquisition = qNegIntegratedPosteriorVariance(_single_task_gp(U, y), nodes)
     bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
-    return optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)[0].numpy()[0]
+    found = optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)[0]
+    return found.numpy()[0]
 
 
 def _hom_gp(U: Array, y: Array) -> Any:
@@ -99,6 +101,7 @@ def peer_error(name: str, peer: str, seed: int) -> float:
     with quiet():
         while step and len(y) < case.budget:
             U = np.r_[U, [np.clip(step(U, y, seed * 1000 + len(y)), 0, 1)]]
+            gc.collect()  # BoTorch's fantasy models hold gigabytes in reference cycles
             y = np.r_[y, case.problem(space.place(U[-1:]))]
         return case.error(fit(U, y)(space.to_unit(case.test[0])))
 

@@ -8,8 +8,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchdesign.acquisition.contour import LogMultiContourEI
-from torchdesign.acquisition.imspe import DEFAULT_NODES, qLogIMSPEGain
 from torchdesign.acquisition.improvement import LogEIGF, LogVIGF
+from torchdesign.acquisition.imspe import DEFAULT_NODES, qLogIMSPEGain
 from torchdesign.acquisition.koh_imspe import qLogKOHIMSPEGain
 from torchdesign.acquisition.loo_range import LOORange
 from torchdesign.acquisition.smed import LogSMED
@@ -29,17 +29,23 @@ def _imspe(
 
 
 @acqf_input_constructor(qLogKOHIMSPEGain)
-def _koh_imspe(model: Model, X_pending: Tensor | None = None, nodes: Any = DEFAULT_NODES, seed: int = 0) -> dict[str, Any]:
+def _koh_imspe(
+    model: Model, X_pending: Tensor | None = None, nodes: Any = DEFAULT_NODES, seed: int = 0
+) -> dict[str, Any]:
     return {"koh": model, "X_pending": X_pending, "nodes": nodes, "seed": seed}
 
 
 @acqf_input_constructor(LogMultiContourEI)
-def _contour(model: Model, levels: Any, alpha: float = 2.0, X_pending: Tensor | None = None) -> dict[str, Any]:
+def _contour(
+    model: Model, levels: Any, alpha: float = 2.0, X_pending: Tensor | None = None
+) -> dict[str, Any]:
     return {"model": model, "levels": levels, "alpha": alpha, "X_pending": X_pending}
 
 
 @acqf_input_constructor(LOORange)
-def _loo_range(model: Model, keep: Any = None, refit: bool = False, X_pending: Tensor | None = None) -> dict[str, Any]:
+def _loo_range(
+    model: Model, keep: Any = None, refit: bool = False, X_pending: Tensor | None = None
+) -> dict[str, Any]:
     return {"model": model, "keep": keep, "refit": refit, "X_pending": X_pending}
 
 

@@ -37,7 +37,10 @@ def log_contour_ei(mean: Tensor, sd: Tensor, levels: Tensor, alpha: float) -> Te
     level = (levels - mean[:, None]) / sd
     # Each level serves the stretch from `low` to `high` sd around it, up to halfway to its neighbours.
     half_gaps = (levels.diff() / (2 * sd)).clamp_max(alpha)
-    low, high = -torch.nn.functional.pad(half_gaps, (1, 0), value=alpha), torch.nn.functional.pad(half_gaps, (0, 1), value=alpha)
+    low, high = (
+        -torch.nn.functional.pad(half_gaps, (1, 0), value=alpha),
+        torch.nn.functional.pad(half_gaps, (0, 1), value=alpha),
+    )
     start = torch.maximum(torch.minimum(-level, high), low)
     z = level + start
     reach = 2 * _NEGLIGIBLE / (z.abs() + (z**2 + 2 * _NEGLIGIBLE).sqrt())
@@ -47,7 +50,11 @@ def log_contour_ei(mean: Tensor, sd: Tensor, levels: Tensor, alpha: float) -> Te
     improvement = (alpha - start - step) * (alpha + start + step)
     sides = (improvement * torch.exp(-step * (z[..., None, None] + step / 2))) @ weights * lengths
     area = sides[..., 1] - sides[..., 0]
-    return torch.logsumexp(area.clamp_min(1e-300).log() - z**2 / 2, dim=-1) + 2 * sd[:, 0].log() - math.log(2 * math.pi) / 2
+    return (
+        torch.logsumexp(area.clamp_min(1e-300).log() - z**2 / 2, dim=-1)
+        + 2 * sd[:, 0].log()
+        - math.log(2 * math.pi) / 2
+    )
 
 
 class LogMultiContourEI(PointCriterion):

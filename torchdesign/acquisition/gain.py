@@ -51,7 +51,11 @@ class Region:
         side = min(int(count ** (1 / max(d, 1)) + 1e-9), _GRID_NODES[1] if d > 1 else 8 * _GRID_NODES[1])
         if side >= _GRID_NODES[0]:
             line, line_weights = gauss_legendre(side)
-            index = torch.tensor(list(product(range(side), repeat=d)), dtype=torch.long) if d < 2 else torch.cartesian_prod(*[torch.arange(side)] * d)
+            index = (
+                torch.tensor(list(product(range(side), repeat=d)), dtype=torch.long)
+                if d < 2
+                else torch.cartesian_prod(*[torch.arange(side)] * d)
+            )
             U, weights = line[index], line_weights[index].prod(dim=1)
         else:
             U, weights = even, even.new_full((count,), 1 / count)
@@ -59,7 +63,9 @@ class Region:
         low, high = to_rows(torch.stack([U.new_zeros(d), U.new_ones(d)]))
         free = low != high
         # It stays a box unless the model's scales differ from the region's, as with a log or a warp.
-        is_box = int(free.sum()) == d > 0 and torch.allclose(((nodes - low) / (high - low))[:, free], U, rtol=0, atol=1e-10)
+        is_box = int(free.sum()) == d > 0 and torch.allclose(
+            ((nodes - low) / (high - low))[:, free], U, rtol=0, atol=1e-10
+        )
         return cls(nodes, weights, (low, high) if is_box else None, side >= 32)
 
 
@@ -97,7 +103,11 @@ class Gain:
 
     @cached_property
     def _nodes(self) -> Features:
-        return self.kriging.carry(self._earlier._nodes) if self._earlier else self.kriging.features(self.region.nodes)
+        return (
+            self.kriging.carry(self._earlier._nodes)
+            if self._earlier
+            else self.kriging.features(self.region.nodes)
+        )
 
     @cached_property
     def _runs_and_nodes(self) -> Points:
@@ -122,14 +132,20 @@ class Gain:
             at = kriging.whiten(points, kriging.prior_covariance(points))
             numerator = self._closed.numerator(at, (b, q))
         else:
-            k, to_nodes = kriging.prior.covariance(points, self._runs_and_nodes).tensor_split([len(kriging.rows)], dim=1)
+            k, to_nodes = kriging.prior.covariance(points, self._runs_and_nodes).tensor_split(
+                [len(kriging.rows)], dim=1
+            )
             at = kriging.whiten(points, k)
             across = kriging.covariance(at, self._nodes, to_nodes).unflatten(0, (b, q))
             numerator = (across * self.region.weights) @ across.mT
         if q == 1:
             return numerator[:, 0, 0] / (kriging.variance(at) + self.noise)
-        batch = Features(kriging.prior.points(rows), *(part.unflatten(0, (b, q)) for part in (at.k, at.v, at.u)))
-        S = kriging.covariance(batch, batch) + (self.noise + 1e-15 * kriging.size) * torch.eye(q, dtype=rows.dtype)
+        batch = Features(
+            kriging.prior.points(rows), *(part.unflatten(0, (b, q)) for part in (at.k, at.v, at.u))
+        )
+        S = kriging.covariance(batch, batch) + (self.noise + 1e-15 * kriging.size) * torch.eye(
+            q, dtype=rows.dtype
+        )
         return torch.cholesky_solve(numerator, cholesky(S, kriging.size)).diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
@@ -141,7 +157,9 @@ class _ClosedForm:
         self._runs = averages.sections(kriging.points)
         W, border = averages.products(self._runs, self._runs), averages.with_basis(self._runs)
         self.largest = W.diagonal().max()
-        self._W = torch.cat([torch.cat([W, border], dim=1), torch.cat([border.mT, averages.basis_products()], dim=1)])
+        self._W = torch.cat(
+            [torch.cat([W, border], dim=1), torch.cat([border.mT, averages.basis_products()], dim=1)]
+        )
 
     def numerator(self, at: Features, shape: tuple[int, int]) -> Tensor:
         averages, new = self._averages, self._averages.sections(at.points)
@@ -155,5 +173,7 @@ class _ClosedForm:
         """The prior variance, which is the same everywhere, less `trace(bordered K^-1 W)`."""
         kriging = self._kriging
         H = kriging.prior.basis(kriging.rows)
-        bordered = torch.cat([torch.cat([kriging.L @ kriging.L.mT, H], dim=1), torch.nn.functional.pad(H.mT, (0, H.shape[1]))])
+        bordered = torch.cat(
+            [torch.cat([kriging.L @ kriging.L.mT, H], dim=1), torch.nn.functional.pad(H.mT, (0, H.shape[1]))]
+        )
         return kriging.prior.variance(anywhere)[0] - torch.linalg.solve(bordered, self._W).trace()

@@ -64,9 +64,13 @@ class qLogIMSPEGain(LogGain):
         seed: Scrambles the nodes.
     """
 
-    def __init__(self, model: Model, space: Any, X_pending: Any = None, *, nodes: Any = DEFAULT_NODES, seed: int = 0) -> None:
+    def __init__(
+        self, model: Model, space: Any, X_pending: Any = None, *, nodes: Any = DEFAULT_NODES, seed: int = 0
+    ) -> None:
         process = process_of(model)
-        super().__init__(model, process, region_of(as_space(space, model), process.encode, nodes, seed), X_pending)
+        super().__init__(
+            model, process, region_of(as_space(space, model), process.encode, nodes, seed), X_pending
+        )
 
 
 def as_space(space: Any, model: Any) -> Space:
@@ -76,11 +80,20 @@ def as_space(space: Any, model: Any) -> Space:
     if not isinstance(space, Space):
         bounds = as_floats(space, "space")
         if bounds.shape != (2, d):
-            raise ValueError(f"space must be a Space or 2 x {d} bounds, not an array of shape {bounds.shape}.")
+            raise ValueError(
+                f"space must be a Space or 2 x {d} bounds, not an array of shape {bounds.shape}."
+            )
         names = own.names if own else [f"x{j + 1}" for j in range(d)]
-        return Space({name: Log(*pair) if own and name in own.log_names else pair for name, pair in zip(names, bounds.T)})
+        return Space(
+            {
+                name: Log(*pair) if own and name in own.log_names else pair
+                for name, pair in zip(names, bounds.T)
+            }
+        )
     if len(space) != d or (own and own.names != space.names and set(own.names) == set(space.names)):
-        raise ValueError(f"The space has inputs {space.names}, but the model takes {own.names if own else d}.")
+        raise ValueError(
+            f"The space has inputs {space.names}, but the model takes {own.names if own else d}."
+        )
     return space
 
 

@@ -51,7 +51,9 @@ class Campaign:
             raise TypeError(f"space must be a torchdesign.Space, not {type(space).__name__}.")
         if strategy is not None:
             if not isinstance(strategy, Strategy):
-                raise TypeError(f"strategy must be a strategy such as torchdesign.GlobalFit(), not {strategy!r}.")
+                raise TypeError(
+                    f"strategy must be a strategy such as torchdesign.GlobalFit(), not {strategy!r}."
+                )
             strategy.check(space)
         given = {
             "strategy": None if strategy is None else json.loads(json.dumps(strategy.to_dict())),
@@ -74,8 +76,15 @@ class Campaign:
         """The stored settings, or the defaults, with those that the user gave in their place."""
         stored = self._store.settings()
         if stored and (before := Space.from_dict(stored["space"])) != self.space:
-            raise ValueError(f"{self.path} has a different space: {before}, not {self.space}. Use that space, or a new path.")
-        defaults = {"space": self.space.to_dict(), "strategy": GlobalFit().to_dict(), "initial": None, "seed": secrets.randbits(32)}
+            raise ValueError(
+                f"{self.path} has a different space: {before}, not {self.space}. Use that space, or a new path."
+            )
+        defaults = {
+            "space": self.space.to_dict(),
+            "strategy": GlobalFit().to_dict(),
+            "initial": None,
+            "seed": secrets.randbits(32),
+        }
         return defaults | stored | {name: value for name, value in given.items() if value is not None}
 
     @classmethod
@@ -139,9 +148,13 @@ class Campaign:
     def _pending(self, id: int) -> int:
         runs = self._store.runs()
         if count("id", id, 0) >= len(runs):
-            raise ValueError(f"Unknown run id {id}: the campaign has {len(runs)} runs, with ids from 0. Use the ids that ask gave.")
+            raise ValueError(
+                f"Unknown run id {id}: the campaign has {len(runs)} runs, with ids from 0. Use the ids that ask gave."
+            )
         if runs[id].state != "pending":
-            raise ValueError(f"Run {id} is already {runs[id].state}, and cannot change. To record a repeat, add it as a new run.")
+            raise ValueError(
+                f"Run {id} is already {runs[id].state}, and cannot change. To record a repeat, add it as a new run."
+            )
         return int(id)
 
     def _first_result(self) -> Result | None:
@@ -154,7 +167,11 @@ class Campaign:
         if names := column_names(y):
             columns = [as_values(y[name], len(points), f"Output {name!r}").tolist() for name in names]
             results = [dict(zip(names, row)) for row in zip(*columns)]
-        elif isinstance(y, list | tuple) and len(y) == len(points) and all(isinstance(row, Mapping) for row in y):
+        elif (
+            isinstance(y, list | tuple)
+            and len(y) == len(points)
+            and all(isinstance(row, Mapping) for row in y)
+        ):
             results = [checked_result(row) for row in y]
         else:
             results = as_values(y, len(points)).tolist()
@@ -202,8 +219,14 @@ class Campaign:
             retries: How many more times to try a run that fails.
         """
         if not callable(simulator):
-            raise TypeError(f"simulator must be a function of one run, or a torchdesign.Command, not {simulator!r}.")
-        budget, workers, retries = count("budget", budget, 0), count("workers", workers), count("retries", retries, 0)
+            raise TypeError(
+                f"simulator must be a function of one run, or a torchdesign.Command, not {simulator!r}."
+            )
+        budget, workers, retries = (
+            count("budget", budget, 0),
+            count("workers", workers),
+            count("retries", retries, 0),
+        )
         timeout = None if timeout is None else positive("timeout", timeout)
         _check_size(0 if self.strategy.can_stop else budget)
         if len(self._store.runs()) < budget:
@@ -238,7 +261,9 @@ class Campaign:
     def _fitted_plan(self) -> Plan:
         plan = self._current_plan()
         if len(plan.history.done) < 2:
-            raise ValueError(f"A model needs at least 2 finished runs; the campaign has {len(plan.history.done)}. Run or tell more.")
+            raise ValueError(
+                f"A model needs at least 2 finished runs; the campaign has {len(plan.history.done)}. Run or tell more."
+            )
         return plan
 
     @property
@@ -246,7 +271,9 @@ class Campaign:
         """The model, fitted to every finished run. With several outputs, use `models`."""
         plan = self._fitted_plan()
         if len(plan.outputs) > 1:
-            raise ValueError(f"The simulator has outputs {plan.history.output_names}. Use campaign.models[name].")
+            raise ValueError(
+                f"The simulator has outputs {plan.history.output_names}. Use campaign.models[name]."
+            )
         return plan.model(plan.outputs[0])
 
     @property
@@ -259,6 +286,11 @@ class Campaign:
     def stopped(self) -> str | None:
         """Why the strategy stopped, or None. A spent budget is not a stop."""
         return self._current_plan().stopped
+
+    @property
+    def should_wait(self) -> bool:
+        """Whether the pending runs are expected to meet the tolerance. `run` then starts no more until they are in."""
+        return self._current_plan().should_wait
 
     @property
     def error_estimate(self) -> float | dict[str, float] | None:
@@ -299,7 +331,10 @@ class Campaign:
             *((name, [run.outputs.get(name) for run in runs]) for name in history.output_names),
             ("rule", [run.notes.get("rule", "added") for run in runs]),
             ("reason", [run.reason for run in runs]),
-            ("seconds", [run.finished - run.started if run.started and run.finished else None for run in runs]),
+            (
+                "seconds",
+                [run.finished - run.started if run.started and run.finished else None for run in runs],
+            ),
         ]:
             # An input may be called "y" or "state": the later of two columns with one name gets an underscore.
             while name in columns:
@@ -320,13 +355,17 @@ class Campaign:
         ]
         if (estimate := self.error_estimate) is not None:
             named = estimate if isinstance(estimate, dict) else {SOLE_OUTPUT: estimate}
-            lines.append("estimated RMSE: " + ", ".join(f"{value:.3g} ({name})" for name, value in named.items()))
+            lines.append(
+                "estimated RMSE: " + ", ".join(f"{value:.3g} ({name})" for name, value in named.items())
+            )
         return "\n  ".join(lines + [reason for reason in [self.stopped] if reason])
 
 
 def _check_size(runs: int) -> None:
     if runs > MAX_RUNS:
-        raise ValueError(f"That would make {runs:,} runs; an exact Gaussian process is limited to {MAX_RUNS:,}. Use fewer.")
+        raise ValueError(
+            f"That would make {runs:,} runs; an exact Gaussian process is limited to {MAX_RUNS:,}. Use fewer."
+        )
 
 
 def _copies(runs: tuple[Run, ...]) -> list[Run]:

@@ -49,7 +49,9 @@ class Command:
         directory: PathLike = ".",
     ) -> None:
         if isinstance(arguments, str | os.PathLike) or not arguments:
-            raise TypeError(f"The command must be a list such as ['./solver', '{{a}}'], not {arguments!r}: no shell is used.")
+            raise TypeError(
+                f"The command must be a list such as ['./solver', '{{a}}'], not {arguments!r}: no shell is used."
+            )
         base = Path(directory).absolute()
         self.names: list[str] = list(getattr(space, "names", space))
         self.folder, self.output_file = base / folder, output_file
@@ -57,17 +59,30 @@ class Command:
         self.templates = {name: _read_template(base / source) for name, source in (templates or {}).items()}
         for name in filter(None, [*self.templates, output_file]):
             if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise ValueError(f"{name!r} must be a path inside the run's folder, or runs would overwrite each other.")
+                raise ValueError(
+                    f"{name!r} must be a path inside the run's folder, or runs would overwrite each other."
+                )
 
         program, *rest = map(str, arguments)
-        found = shutil.which(base / program) if os.path.dirname(program) else shutil.which(program) or shutil.which(base / program)
+        found = (
+            shutil.which(base / program)
+            if os.path.dirname(program)
+            else shutil.which(program) or shutil.which(base / program)
+        )
         if found is None:
-            raise ValueError(f"The program {program!r} was not found, or is not executable. Check its path and permissions.")
+            raise ValueError(
+                f"The program {program!r} was not found, or is not executable. Check its path and permissions."
+            )
         own = {*self.templates, output_file}
-        self.arguments = [os.path.abspath(found), *(str(base / a) if a not in own and os.path.isfile(base / a) else a for a in rest)]
+        self.arguments = [
+            os.path.abspath(found),
+            *(str(base / a) if a not in own and os.path.isfile(base / a) else a for a in rest),
+        ]
         text = "\n".join([*self.arguments, *self.templates.values()])
         if unused := [name for name in self.names if f"{{{name}}}" not in text]:
-            raise ValueError(f"The program is never given the input {unused[0]!r}. Put {{{unused[0]}}} in an argument or a template.")
+            raise ValueError(
+                f"The program is never given the input {unused[0]!r}. Put {{{unused[0]}}} in an argument or a template."
+            )
 
     def __call__(self, x: Any) -> Result:
         """Make one run, outside a campaign."""
@@ -86,7 +101,13 @@ class Command:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(fill(template).encode("utf-8", "surrogateescape"))
         with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:
-            process = subprocess.Popen(list(map(fill, self.arguments)), cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
+            process = subprocess.Popen(
+                list(map(fill, self.arguments)),
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+            )
             try:
                 status = process.wait()
             except BaseException:
@@ -151,7 +172,9 @@ def read_result(text: str, outputs: Sequence[str] | None = None) -> Any:
         found = dict(reversed(found.items()))
     if not outputs:
         if found == {}:
-            raise ValueError(f"it ends with {lines[-1].strip()[:200]!r}; expected a number, JSON, or 'name value' lines.")
+            raise ValueError(
+                f"it ends with {lines[-1].strip()[:200]!r}; expected a number, JSON, or 'name value' lines."
+            )
         return found
     if missing := [name for name in outputs if name not in found]:
         raise ValueError(f"it has no value for {missing[0]!r}; expected a line such as '{missing[0]} 1.5'.")

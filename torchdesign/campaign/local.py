@@ -29,7 +29,9 @@ _POLL = 0.2
 class _Worker:
     def __init__(self) -> None:
         arguments = [sys.executable, "-c", _START, json.dumps([str(folder) for folder in sys.path])]
-        self.process = subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+        self.process = subprocess.Popen(
+            arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+        )
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._ending = threading.Lock()
         threading.Thread(target=self._read, daemon=True).start()
@@ -52,7 +54,11 @@ class _Worker:
                 return self._replies.get(timeout=max(0.01, min(_POLL, deadline - time.monotonic())))
             if dead or time.monotonic() >= deadline:
                 self.end()
-                return Outcome(reason=self._cause_of_death() if dead else f"Timeout: the run timed out after {timeout:g} s.")
+                return Outcome(
+                    reason=self._cause_of_death()
+                    if dead
+                    else f"Timeout: the run timed out after {timeout:g} s."
+                )
 
     def _cause_of_death(self) -> str:
         code = self.process.returncode
@@ -97,7 +103,9 @@ class LocalWorkers:
             worker = _Worker()
             self._all = [other for other in self._all if not other.ended] + [worker]
         if failure := worker.request(self._simulator):
-            raise RuntimeError(f"A worker process could not load the simulator. {getattr(failure, 'reason', failure)}")
+            raise RuntimeError(
+                f"A worker process could not load the simulator. {getattr(failure, 'reason', failure)}"
+            )
         return worker
 
     def evaluate(self, run_id: int, x: list[float]) -> Outcome:

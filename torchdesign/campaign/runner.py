@@ -44,7 +44,9 @@ class Runner:
     even while the main thread is busy choosing the next run.
     """
 
-    def __init__(self, campaign: Campaign, evaluator: Evaluator, budget: int, workers: int, retries: int) -> None:
+    def __init__(
+        self, campaign: Campaign, evaluator: Evaluator, budget: int, workers: int, retries: int
+    ) -> None:
         self._campaign, self._store, self._evaluator = campaign, campaign._store, evaluator
         self._budget, self._workers, self._retries = budget, workers, retries
         self._ended: queue.SimpleQueue[tuple[int, Outcome | BaseException]] = queue.SimpleQueue()
@@ -92,7 +94,8 @@ class Runner:
                 if run.state == "pending":
                     self._store.restart(run.id)
                     self._start(run)
-            if free := self._workers - len(self._threads):
+            free = self._workers - len(self._threads)
+            if free and not (self._threads and self._campaign.should_wait):
                 for run in self._campaign._ask(free, self._budget, started=True):
                     self._start(run)
                     figures = next(iter(run.notes.get("figures", {}).values()), {})
@@ -105,7 +108,9 @@ class Runner:
             self._threads[run.id] = None
             self._ended.put((run.id, self._make(run)))
         else:
-            self._threads[run.id] = thread = threading.Thread(target=self._make_and_report, args=(run,), daemon=True)
+            self._threads[run.id] = thread = threading.Thread(
+                target=self._make_and_report, args=(run,), daemon=True
+            )
             thread.start()
 
     def _make_and_report(self, run: Run) -> None:
@@ -128,7 +133,9 @@ class Runner:
         try:
             with self._campaign.transaction():
                 if self._store.runs()[run.id].state != "pending":
-                    warnings.warn(f"Run {run.id} was told elsewhere while it ran. Not kept: {outcome.y!r}", stacklevel=2)
+                    warnings.warn(
+                        f"Run {run.id} was told elsewhere while it ran. Not kept: {outcome.y!r}", stacklevel=2
+                    )
                     return outcome
                 if outcome.y is not None:
                     try:
@@ -141,7 +148,9 @@ class Runner:
         except OSError as error:
             if outcome.y is None:
                 raise
-            raise OSError(f"{error} Run {run.id} had finished; to keep it, call tell({run.id}, {outcome.y!r}).") from error
+            raise OSError(
+                f"{error} Run {run.id} had finished; to keep it, call tell({run.id}, {outcome.y!r})."
+            ) from error
 
     def _collect(self) -> int:
         """Wait for a run to end, take any others that have, and return how many."""

@@ -60,16 +60,22 @@ class Store:
             raise self._not_a_campaign()
 
     def _not_a_campaign(self) -> ValueError:
-        return ValueError(f"{self.path} is not a torchdesign campaign, or is damaged. It was left as it is; check the path.")
+        return ValueError(
+            f"{self.path} is not a torchdesign campaign, or is damaged. It was left as it is; check the path."
+        )
 
     def _is_blank(self, db: sqlite3.Connection) -> bool:
-        owner, version = (db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
+        owner, version = (
+            db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")
+        )
         if not owner and not version and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
             return True
         if owner != APPLICATION_ID:
             raise self._not_a_campaign()
         if version > VERSION:
-            raise ValueError(f"{self.path} has format version {version}, newer than {VERSION}. Upgrade torchdesign.")
+            raise ValueError(
+                f"{self.path} has format version {version}, newer than {VERSION}. Upgrade torchdesign."
+            )
         return False
 
     @contextmanager
@@ -127,7 +133,10 @@ class Store:
         with self.transaction() as db:
             for statement in _SCHEMA if self._is_blank(db) else ():
                 db.execute(statement)
-            db.executemany("REPLACE INTO settings VALUES (?, ?)", [(name, json.dumps(value)) for name, value in settings.items()])
+            db.executemany(
+                "REPLACE INTO settings VALUES (?, ?)",
+                [(name, json.dumps(value)) for name, value in settings.items()],
+            )
 
     def runs(self) -> tuple[Run, ...]:
         """Every run. Ids count from 0, so they index it. A run that has not changed stays the same object."""
@@ -136,12 +145,19 @@ class Store:
             pending = json.dumps([run.id for run in runs if run.state == "pending"])
             query = f"SELECT {_COLUMNS} FROM runs WHERE id >= ? OR id IN (SELECT value FROM json_each(?)) ORDER BY id"
             for run_id, x, state, y, reason, notes, *times in db.execute(query, (len(runs), pending)):
-                if run_id < len(runs) and (state, *times[1:]) == ("pending", runs[run_id].started, None, runs[run_id].attempts):
+                if run_id < len(runs) and (state, *times[1:]) == (
+                    "pending",
+                    runs[run_id].started,
+                    None,
+                    runs[run_id].attempts,
+                ):
                     continue
                 if run_id > len(runs):
                     raise self._not_a_campaign()
                 inputs = np.array(json.loads(x), dtype=np.float64)
-                runs[run_id : run_id + 1] = [Run(run_id, inputs, state, y and json.loads(y), reason, json.loads(notes), *times)]
+                runs[run_id : run_id + 1] = [
+                    Run(run_id, inputs, state, y and json.loads(y), reason, json.loads(notes), *times)
+                ]
             self._runs = runs
             return tuple(runs)
 
@@ -150,7 +166,9 @@ class Store:
         with self.transaction() as db:
             run_id, now = db.execute("SELECT coalesce(max(id) + 1, 0) FROM runs").fetchone()[0], time.time()
             row = run_id, json.dumps(x.tolist()), json.dumps(notes), now, now if started else None
-            db.execute(f"INSERT INTO runs ({_COLUMNS}) VALUES (?, ?, 'pending', NULL, NULL, ?, ?, ?, NULL, 0)", row)
+            db.execute(
+                f"INSERT INTO runs ({_COLUMNS}) VALUES (?, ?, 'pending', NULL, NULL, ?, ?, ?, NULL, 0)", row
+            )
             return run_id
 
     def finish(self, run_id: int, y: Any, reason: str | None) -> None:
@@ -174,11 +192,17 @@ class Store:
     @contextmanager
     def driving(self) -> Iterator[None]:
         """Held by the one `run` that drives the campaign. The system lets go of it if that process dies."""
-        busy = ValueError(f"{self.path or 'This campaign'} is in use by another run(). Wait for it to end, or use ask and tell.")
+        busy = ValueError(
+            f"{self.path or 'This campaign'} is in use by another run(). Wait for it to end, or use ask and tell."
+        )
         if not self._driver.acquire(blocking=False):
             raise busy
         try:
-            with _lock_file(self.path.with_name(self.path.name + ".lock"), busy) if self.path else nullcontext():
+            with (
+                _lock_file(self.path.with_name(self.path.name + ".lock"), busy)
+                if self.path
+                else nullcontext()
+            ):
                 yield
         finally:
             self._driver.release()
@@ -199,7 +223,11 @@ def _lock_file(path: Path, busy: Exception) -> Iterator[None]:
             db.execute("PRAGMA journal_mode = OFF")
             db.execute("BEGIN EXCLUSIVE")
         except sqlite3.OperationalError as error:
-            raise busy if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else OSError(f"Cannot lock {path}: {error}.") from None
+            raise (
+                busy
+                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+                else OSError(f"Cannot lock {path}: {error}.")
+            ) from None
         # The last holder removes the file as it leaves, so this may be a lock on a file that is gone.
         if not path.exists() or not os.path.samestat(identity, path.stat()):
             raise busy

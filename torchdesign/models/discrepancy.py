@@ -16,7 +16,6 @@ from torchdesign.models.emulator import Emulator
 from torchdesign.models.families import FAMILIES
 from torchdesign.models.field import CalibrationOptions
 from torchdesign.models.kriging import cholesky
-from torchdesign.models.likelihood import T
 from torchdesign.models.options import one_each
 from torchdesign.space.arrays import Array
 from torchdesign.space.polytope import THINNEST, Polytope, largest_ball, sobol_points
@@ -42,6 +41,7 @@ class Discrepancy:
 
     Attributes:
         sites: The distinct field settings, as rows of the simulator's unit cube with arbitrary u.
+        site_of: Each measurement's site.
         counts: The number of measurements at each.
         means: Their means.
         free: Which entries of `theta` are estimated.
@@ -49,13 +49,16 @@ class Discrepancy:
         spread: The sds of those priors.
     """
 
-    def __init__(self, emulator: Emulator, field_X: Array, field_y: Array, options: CalibrationOptions) -> None:
+    def __init__(
+        self, emulator: Emulator, field_X: Array, field_y: Array, options: CalibrationOptions
+    ) -> None:
         self.options, space, process = options, emulator.space, emulator.process
         self.design, self.tuned = options.columns(space)
-        self.family = T.get("bf", "matern52") if emulator.options.kernel == "auto" else emulator.options.kernel
+        self.family = "rbf" if emulator.options.kernel == "auto" else emulator.options.kernel
         k, d = len(self.tuned), len(self.design)
 
         settings, site, counts = np.unique(field_X, axis=0, return_inverse=True, return_counts=True)
+        self.site_of = site
         y = (field_y - process.offset) / process.scale
         means = np.bincount(site, y) / counts
         self._scatter, self._repeats = float(((y - means[site]) ** 2).sum()), len(y) - len(means)
@@ -78,15 +81,22 @@ class Discrepancy:
         wanted = (d > 0 or options.bias_variance is not None) if options.bias is None else options.bias
         self.has_bias = wanted and options.bias_variance != 0
         size = math.log(max(float(y.var()), 1e-2))
-        self.centre = np.r_[self.sites[0, self.tuned], np.full(d, math.log(T.get("bl", 0.7) * math.sqrt(max(d, 1)))), size - T.get("bv", 2), size - 4]
-        self.spread = np.r_[np.ones(k), np.full(d, T.get("bs", 1.0)), 2.5, 3.0]
+        self.centre = np.r_[
+            self.sites[0, self.tuned], np.full(d, math.log(0.7 * math.sqrt(max(d, 1)))), size - 2, size - 4
+        ]
+        self.spread = np.r_[np.ones(k), np.full(d, 1.0), 2.5, 3.0]
         self.free = np.r_[np.full(k, options.u is None), np.full(d + 1, self.has_bias), True]
         if options.bias_lengthscales is not None:
-            self.centre[k:-2] = np.log(one_each("bias_lengthscales", options.bias_lengthscales, d, "design input"))
+            self.centre[k:-2] = np.log(
+                one_each("bias_lengthscales", options.bias_lengthscales, d, "design input")
+            )
             self.free[k:-2] = False
         for entry, variance in ((-2, options.bias_variance), (-1, options.noise_variance)):
             if variance is not None:
-                self.centre[entry], self.free[entry] = math.log(max(variance / process.scale**2, 1e-14)), False
+                self.centre[entry], self.free[entry] = (
+                    math.log(max(variance / process.scale**2, 1e-14)),
+                    False,
+                )
 
         # u must keep the simulator's constraints at every field setting.
         A, b = space.unit_halfspaces
@@ -94,7 +104,9 @@ class Discrepancy:
         on_u = A[:, self.tuned].any(axis=1)
         self._A, self._b = A[np.ix_(on_u, self.tuned)], room[on_u]
         if (room[~on_u] < -1e-6).any() or (on_u.any() and largest_ball(self._A, self._b)[1] <= THINNEST):
-            raise ValueError(f"The field settings break the space's constraints {space.constraints}. Loosen them.")
+            raise ValueError(
+                f"The field settings break the space's constraints {space.constraints}. Loosen them."
+            )
         self._region = Polytope(self._A, self._b) if on_u.any() else None
 
     def simulator_mean(self, u: Tensor) -> Tensor:
@@ -119,9 +131,13 @@ class Discrepancy:
         covariance = self.covariance(theta[:1] if shared else theta) + extra
         L = cholesky(covariance, covariance[:, 0, 0].detach())
         residuals = self.means - self.simulator_mean(theta[:, :k])
-        whitened = torch.linalg.solve_triangular(L, residuals.mT[None] if shared else residuals[..., None], upper=False)
+        whitened = torch.linalg.solve_triangular(
+            L, residuals.mT[None] if shared else residuals[..., None], upper=False
+        )
         within = self._repeats * theta[:, -1] + self._scatter * (-theta[:, -1]).exp()
-        return -0.5 * (whitened.square().sum(dim=1).flatten() + within) - L.diagonal(dim1=1, dim2=2).log().sum(dim=1)
+        return -0.5 * (whitened.square().sum(dim=1).flatten() + within) - L.diagonal(
+            dim1=1, dim2=2
+        ).log().sum(dim=1)
 
     def log_prior(self, theta: Tensor) -> Tensor:
         """Up to a constant. The Gamma priors are densities of `2 l^2` and of the noise over the bias's variance."""
@@ -139,7 +155,9 @@ class Discrepancy:
         if options.bias_nugget_prior and self.has_bias:
             (shape, rate), logs = options.bias_nugget_prior, theta[:, -1] - theta[:, -2]
             total, default[-1] = total + (shape - 1) * logs - rate * logs.exp(), False
-        return total - 0.5 * ((theta - torch.from_numpy(self.centre)) * torch.from_numpy(default / self.spread)).square().sum(dim=1)
+        return total - 0.5 * (
+            (theta - torch.from_numpy(self.centre)) * torch.from_numpy(default / self.spread)
+        ).square().sum(dim=1)
 
     def even_u(self, n: int, rng: np.random.Generator) -> Array:
         """`n` values of u that cover its allowed region."""
@@ -148,16 +166,23 @@ class Discrepancy:
 
     def theta(self, estimate: Estimate) -> Array:
         variances = np.maximum([estimate.bias_variance, estimate.noise_variance], 1e-14)
-        return np.where(self.free, np.r_[estimate.u, np.log(estimate.bias_lengthscales), np.log(variances)], self.centre)
+        return np.where(
+            self.free, np.r_[estimate.u, np.log(estimate.bias_lengthscales), np.log(variances)], self.centre
+        )
 
     def maximise(self, warm: Estimate | None = None) -> Estimate:
         """The maximum of the posterior, by gradient searches from several starts."""
         k, best = len(self.tuned), self.centre.copy()
         if self.free.any():
-            starts = self._starts() if warm is None else np.r_[[self.theta(warm)], self._starts()[: _STARTS // 2]]
+            starts = (
+                self._starts() if warm is None else np.r_[[self.theta(warm)], self._starts()[: _STARTS // 2]]
+            )
             lower, upper = np.maximum(self.centre - 7 * self.spread, -27), self.centre + 4 * self.spread
             lower[:k], upper[:k] = _EDGE, 1 - _EDGE
-            starts, bounds = starts.clip(lower, upper)[:, self.free], list(zip(lower[self.free], upper[self.free]))
+            starts, bounds = (
+                starts.clip(lower, upper)[:, self.free],
+                list(zip(lower[self.free], upper[self.free])),
+            )
             # u moves the likelihood far faster than the logs do; L-BFGS converges sooner with that evened out.
             units = np.r_[np.full(k, 0.1), np.ones(len(best) - k)][self.free]
 
@@ -171,13 +196,21 @@ class Discrepancy:
                 return losses.detach().numpy(), gradient.numpy()[:, self.free] * units
 
             found, losses, _ = fmin_l_bfgs_b_batched(
-                loss, starts / units, (np.array(bounds) / units[:, None]).tolist(), factr=1e11 if warm else 1e8, pgtol=1e-3, maxiter=30 if warm else 200, maxls=8
+                loss,
+                starts / units,
+                (np.array(bounds) / units[:, None]).tolist(),
+                factr=1e11 if warm else 1e8,
+                pgtol=1e-3,
+                maxiter=30 if warm else 200,
+                maxls=8,
             )
             best[self.free] = found[np.nanargmin(losses)] * units
             if self._region and self.options.u is None:
                 best[:k] = self._region.pull_inside(best[None, :k])[0]
         bias_variance = math.exp(best[-2]) if self.has_bias else 0.0
-        return Estimate(best[:k].tolist(), self.family, np.exp(best[k:-2]).tolist(), bias_variance, math.exp(best[-1]))
+        return Estimate(
+            best[:k].tolist(), self.family, np.exp(best[k:-2]).tolist(), bias_variance, math.exp(best[-1])
+        )
 
     def _starts(self) -> Array:
         """Screen many values of u under a large, a middling and a small bias; keep the best that lie apart."""
@@ -188,7 +221,9 @@ class Discrepancy:
         if self.free[-1] and self._repeats:
             theta[..., -1] = math.log(max(self._scatter / self._repeats, 1e-10))
         theta[..., -2] += np.array([[2.0], [0.0], [-3.0]]) * self.free[-2]
-        scores = torch.cat([self.log_likelihood(group) + self.log_prior(group) for group in torch.from_numpy(theta)]).numpy()
+        scores = torch.cat(
+            [self.log_likelihood(group) + self.log_prior(group) for group in torch.from_numpy(theta)]
+        ).numpy()
         theta, starts = theta.reshape(len(scores), -1), []
         while len(starts) < _STARTS and np.isfinite(scores.max()):
             starts.append(theta[scores.argmax()])

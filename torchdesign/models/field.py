@@ -31,7 +31,11 @@ class CalibrationOptions:
     @classmethod
     def checked(cls, calibration: Any, **given: Any) -> tuple["CalibrationOptions", Options]:
         """Sort keyword arguments into the calibration's and the emulator's."""
-        names = [calibration] if isinstance(calibration, str) else list(() if calibration is None else calibration)
+        names = (
+            [calibration]
+            if isinstance(calibration, str)
+            else list(() if calibration is None else calibration)
+        )
         if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise ValueError(f"calibration must name one or more inputs, each once, not {calibration!r}.")
         own = {option.name: given.pop(option.name, None) for option in fields(cls)[1:]}
@@ -52,7 +56,9 @@ class CalibrationOptions:
 
     def columns(self, space: Space) -> tuple[list[int], list[int]]:
         """The columns of the design inputs, in the space's order, and of the calibration inputs, in their own."""
-        tuned = [space.names.index(choice("calibration input", name, space.names)) for name in self.calibration]
+        tuned = [
+            space.names.index(choice("calibration input", name, space.names)) for name in self.calibration
+        ]
         return [j for j in range(len(space)) if j not in tuned], tuned
 
 
@@ -62,11 +68,15 @@ def _beta_priors(given: Any, names: Sequence[str]) -> list[list[float]]:
         given = [by_name.get(name, (2, 2)) for name in names]
     shapes = as_floats((2, 2) if given is None else given, "u_prior")
     if shapes.shape not in ((2,), (len(names), 2)) or not (np.isfinite(shapes) & (shapes >= 1)).all():
-        raise ValueError(f"u_prior must be a Beta prior's two shapes, each at least 1, or a dict of them, not {given!r}.")
+        raise ValueError(
+            f"u_prior must be a Beta prior's two shapes, each at least 1, or a dict of them, not {given!r}."
+        )
     return np.broadcast_to(shapes, (len(names), 2)).tolist()
 
 
-def checked_field(field_X: Any, field_y: Any, space: Space, options: CalibrationOptions) -> tuple[Array, Array]:
+def checked_field(
+    field_X: Any, field_y: Any, space: Space, options: CalibrationOptions
+) -> tuple[Array, Array]:
     """The field's `n x design inputs` settings and `n` measurements."""
     design, tuned = options.columns(space)
     names = [space.names[j] for j in design]
@@ -77,7 +87,9 @@ def checked_field(field_X: Any, field_y: Any, space: Space, options: Calibration
     if not len(y):
         raise ValueError("There is no field data. Calibration needs at least one measurement.")
     if (sites := len(np.unique(X, axis=0))) > MAX_FIELD_SITES:
-        raise ValueError(f"The field data has {sites:,} distinct settings; the limit is {MAX_FIELD_SITES:,}. Use a subset.")
+        raise ValueError(
+            f"The field data has {sites:,} distinct settings; the limit is {MAX_FIELD_SITES:,}. Use a subset."
+        )
     _check_bounds("field_X", X, space, design)
     if options.u is not None:
         _check_bounds("u", np.array([options.u]), space, tuned)

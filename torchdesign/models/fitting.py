@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from torchdesign.models.families import FAMILIES
 from torchdesign.models.kernels import Correlation
-from torchdesign.models.likelihood import T, Data, Form, Objective, Trial, minimise
+from torchdesign.models.likelihood import Data, Form, Objective, Trial, minimise
 from torchdesign.models.options import Options, one_each
 from torchdesign.space.arrays import Array
 
@@ -18,6 +18,11 @@ _RUNS_TO_CHOOSE = 600
 _RUNS_TO_REFINE = 3000
 # In a campaign, the forms are compared again when the runs have grown by this factor.
 _GROWTH = 1.15
+# About the least that leaves the posterior variance a few sound digits, for up to 100 runs.
+_NUGGET = 3e-14
+# The log likelihood that each addition to the textbook model must earn.
+_COST_OF_WEIGHTS = _COST_OF_WARPS = 2.0
+_COST_OF_NOISE = 3.0
 
 
 @dataclass(frozen=True)
@@ -83,12 +88,16 @@ def fit_hyperparameters(
         if len(data.y) > _RUNS_TO_CHOOSE:
             # More runs can show that what looked like noise is not, or the reverse: refine the best of each.
             leaders = {trial.objective.form.noisy: trial for trial in sorted(found, key=_score, reverse=True)}
-            found = [_fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 10) for t in leaders.values()]
+            found = [
+                _fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 10) for t in leaders.values()
+            ]
         trials += found
     best = min(trials, key=_score)
-    T["last"] = best
     kernel = best.kernel
-    adaptive = options.kernel == "auto" and options.variance is None and options.lengthscales is None
+    noisy = best.objective.form.noisy or (data.known_noise is not None and bool(data.known_noise.any()))
+    widened = (
+        options.kernel == "auto" and options.variance is None and options.lengthscales is None and not noisy
+    )
     return Hyperparameters(
         kernel.family,
         kernel.lengthscales.tolist(),
@@ -97,7 +106,7 @@ def fit_hyperparameters(
         _variance(best),
         data.nugget,
         best.ratio if data.known_noise is None else 0.0,
-        1.0 if adaptive else 1.0,
+        (1.5 + 4 / math.sqrt(len(data.y))) ** 2 if widened else 1.0,
         n,
         n if warm is None or forms_are_due else warm.runs_at_choice,
     )
@@ -123,8 +132,10 @@ def _canonical(U: Array, y: Array, scale: float, options: Options) -> Data:
     else:
         order = np.lexsort(table.T[::-1])
     order = np.random.default_rng(0).permutation(order)
-    nugget = T["nug"] * max(1, len(y) / 100) if options.nugget is None else options.nugget
-    lengthscales = options.lengthscales and one_each("lengthscales", options.lengthscales, U.shape[1], "input")
+    nugget = _NUGGET * max(1, len(y) / 100) if options.nugget is None else options.nugget
+    lengthscales = options.lengthscales and one_each(
+        "lengthscales", options.lengthscales, U.shape[1], "input"
+    )
     # With the lengthscales given there is no search to protect, and the variance should be exact.
     table = table if lengthscales is None else np.c_[U, y]
     return Data(
@@ -150,33 +161,39 @@ def _fit(data: Data, form: Form, start: dict[str, Array], steps: int = 40) -> Tr
 
 
 def _score(trial: Trial) -> float:
-    """Lower is better: the penalised misfit, plus what each addition to the textbook model must earn."""
+    """Lower is better."""
     form = trial.objective.form
-    occam = 0.0
-    if T["occ"]:
-        occam = T["occ"] * 0.5 * (np.linalg.slogdet(trial.derivatives[1])[1] - np.linalg.slogdet(trial.objective.precision)[1])
-    return trial.value + occam + T["pa"] * form.anova + T["pw"] * form.warped + T["pn"] * form.noisy + T["p0"] * (form.family == "rbf") + T["pm"] * (form.family == "matern32")
+    return (
+        trial.value
+        + _COST_OF_WEIGHTS * form.anova
+        + _COST_OF_WARPS * form.warped
+        + _COST_OF_NOISE * form.noisy
+    )
 
 
 def _compare_forms(data: Data, options: Options) -> list[Trial]:
-    """Fit each form that the options allow, from several starts."""
+    """Fit each form that the options allow. Richer forms start from where simpler ones ended."""
     d = data.U.shape[1]
     families = list(FAMILIES) if options.kernel == "auto" else [options.kernel]
-    noisy = options.noise is True
-    rich = options.kernel == "auto" and options.lengthscales is None
-    starts = [{"lengthscales": np.full(d, math.log(length * math.sqrt(d)))} for length in (0.15, 0.5)]
+    adaptive, noisy = options.kernel == "auto" and options.lengthscales is None, options.noise is True
+    short, long = ({"lengthscales": np.full(d, math.log(length * math.sqrt(d)))} for length in (0.15, 0.5))
     trials = []
     for family in families:
-        if T["sel"] == 1 and rich:
-            trials += [_fit(data, Form(family, True, True, noisy), start) for start in (starts if family == "rbf" else [starts[1], min(trials, key=_score).values])]
-            continue
-        plain = min((_fit(data, Form(family, noisy=noisy), start) for start in (starts if family == families[0] else starts[1:])), key=_score)
-        trials.append(plain)
-        if rich:
-            trials.append(_fit(data, Form(family, True, True, noisy), starts[1] if T["sel"]==3 else plain.values))
-            if T["sel"] == 2:
-                trials += [_fit(data, Form(family, a, not a, noisy), trials[-1].values) for a in (True, False)]
+        starts = (long, short) if family == families[0] else (long,)
+        trials.append(
+            plain := min((_fit(data, Form(family, noisy=noisy), start) for start in starts), key=_score)
+        )
+        if adaptive:
+            trials.append(full := _fit(data, Form(family, True, True, noisy), plain.values))
+            trials += [
+                _fit(data, Form(family, anova, not anova, noisy), full.values) for anova in (True, False)
+            ]
     if options.noise == "auto" and options.nugget is None:
-        form = min(trials, key=_score).objective.form
-        trials.append(_fit(data, replace(form, family=families[0], noisy=True), {**starts[1], "ratio": np.array([-4.0])}))
+        # Noise passes for roughness, so the noisy rival starts afresh, in the smoothest family.
+        leader, start = min(trials, key=_score), long | {"ratio": np.array([-4.0])}
+        trials.append(smooth := _fit(data, Form(families[0], noisy=True), start))
+        if adaptive:
+            trials.append(_fit(data, Form(families[0], True, True, True), smooth.values))
+        if _score(min(trials, key=_score)) < _score(leader):
+            trials += [_fit(data, Form(family, noisy=True), smooth.values) for family in families[1:]]
     return trials

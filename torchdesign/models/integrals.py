@@ -42,7 +42,9 @@ class Section:
 
     def batched(self, shape: tuple[int, int]) -> "Section":
         """The same points as `b` batches of `q`."""
-        return Section(self.amplitude.unflatten(0, shape), self.lines.unflatten(1, shape).movedim(1, 0), self.lengths)
+        return Section(
+            self.amplitude.unflatten(0, shape), self.lines.unflatten(1, shape).movedim(1, 0), self.lengths
+        )
 
 
 class BoxAverages:
@@ -70,19 +72,27 @@ class BoxAverages:
         steepest = 0.0
         for term, kernel in zip(self.prior.terms, self._kernels):
             stretch = 1.0 if kernel.warps is None else (kernel.warps.abs() / 2).exp()
-            steepest = max(steepest, float((term.inputs(self._high - self._low) * stretch / kernel.lengthscales).max()))
+            steepest = max(
+                steepest, float((term.inputs(self._high - self._low) * stretch / kernel.lengthscales).max())
+            )
         smooth = all(kernel.family == "rbf" for kernel in self._kernels)
         return 16 * min(math.ceil(1 + steepest / 5 if smooth else 3 + steepest / 2), 24)
 
     def sections(self, points: Points) -> list[Section]:
         """What `products` and `with_basis` need of `... x n` points."""
         sections = []
-        for term, kernel, free, Z, nodes in zip(self.prior.terms, self._kernels, self._free, points.embedded, self._nodes.embedded):
+        for term, kernel, free, Z, nodes in zip(
+            self.prior.terms, self._kernels, self._free, points.embedded, self._nodes.embedded
+        ):
             lines = kernel.factors(Z.unsqueeze(-1) - nodes.unsqueeze(-2))
             amplitude = (lines.new_ones(*points.rows.shape[:-1], 1) * term.amplitude(points.rows))[..., 0]
             if not free.all():
                 amplitude, lines = amplitude * lines[..., ~free, :, 0].prod(dim=-2), lines[..., free, :, :]
-            lines = term.inputs(points.rows)[..., free].mT[..., None] if self._analytic else lines * self._weights.sqrt()
+            lines = (
+                term.inputs(points.rows)[..., free].mT[..., None]
+                if self._analytic
+                else lines * self._weights.sqrt()
+            )
             sections.append(Section(amplitude, lines, kernel.lengthscales[free, None, None]))
         return sections
 
@@ -93,14 +103,19 @@ class BoxAverages:
             for b in B:
                 # A term that no row has, like the bias at simulator runs, adds nothing.
                 if len(A) == 1 or (a.amplitude.any() and b.amplitude.any()):
-                    total = total + self._pairs(a, b) * (a.amplitude[..., :, None] * b.amplitude[..., None, :])
+                    total = total + self._pairs(a, b) * (
+                        a.amplitude[..., :, None] * b.amplitude[..., None, :]
+                    )
         return total
 
     def _pairs(self, a: Section, b: Section) -> Tensor:
         blocks = []
         for lines in a.lines.split(max(1, _BLOCK // max(b.lines[..., 0].numel(), 1)), dim=-2):
             if self._analytic:
-                factors = self._family.pair_integral(lines, a.lengths, b.lines.mT, b.lengths, self._over) / self._width
+                factors = (
+                    self._family.pair_integral(lines, a.lengths, b.lines.mT, b.lengths, self._over)
+                    / self._width
+                )
             else:
                 factors = lines @ b.lines.mT
             blocks.append(factors.prod(dim=-3))
@@ -111,7 +126,9 @@ class BoxAverages:
         parts = []
         for a in A:
             if self._analytic:
-                area, first = ((m / self._width)[..., 0] for m in self._family.moments(a.lines, a.lengths, self._over))
+                area, first = (
+                    (m / self._width)[..., 0] for m in self._family.moments(a.lines, a.lengths, self._over)
+                )
             else:
                 root = self._weights.sqrt()
                 area = a.lines @ root

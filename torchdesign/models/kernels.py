@@ -50,7 +50,9 @@ class Correlation:
 
     def select(self, columns: list[int]) -> "Correlation":
         """The product of these inputs' factors alone."""
-        weights, warps = (None if values is None else values[columns] for values in (self.weights, self.warps))
+        weights, warps = (
+            None if values is None else values[columns] for values in (self.weights, self.warps)
+        )
         return Correlation(self.family, self.lengthscales[columns], weights, warps)
 
     def embed(self, U: Tensor) -> Tensor:
@@ -120,11 +122,14 @@ class ProductKernel(Kernel):
     has_lengthscale = True
 
     def __init__(self, start: Correlation) -> None:
-        super().__init__(ard_num_dims=len(start.lengthscales), lengthscale_constraint=Positive(transform=None))
+        super().__init__(
+            ard_num_dims=len(start.lengthscales), lengthscale_constraint=Positive(transform=None)
+        )
         self.family = start.family
         self.raw_lengthscale = torch.nn.Parameter(start.lengthscales[None].clone())
         self.weights, self.warps = (
-            None if values is None else torch.nn.Parameter(values.clone()) for values in (start.weights, start.warps)
+            None if values is None else torch.nn.Parameter(values.clone())
+            for values in (start.weights, start.warps)
         )
 
     @property

@@ -123,7 +123,9 @@ class KOH(ProcessModel):
             **emulator_options: As for `Emulator.fit`. A kernel given by name is the bias's kernel too.
         """
         if not isinstance(space, Space):
-            raise TypeError(f"space must be a torchdesign.Space of all the simulator's inputs, not {space!r}.")
+            raise TypeError(
+                f"space must be a torchdesign.Space of all the simulator's inputs, not {space!r}."
+            )
         options, for_emulator = CalibrationOptions.checked(
             calibration,
             u=u,
@@ -149,7 +151,9 @@ class KOH(ProcessModel):
 
     def _at_u(self, X: Tensor) -> Tensor:
         if X.shape[-1] != len(self.design):
-            raise ValueError(f"X has shape {tuple(X.shape)}; its last axis must be the design inputs {self.design}.")
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}; its last axis must be the design inputs {self.design}."
+            )
         runs = self._filler.repeat(*X.shape[:-1], 1)
         runs[..., self._discrepancy.design] = X.double()
         return runs
@@ -159,16 +163,33 @@ class KOH(ProcessModel):
 
     def predict_simulator(self, X: Any) -> Prediction:
         """The calibrated simulator at `n` settings of the design inputs. With the bias, its mean adds up to `predict`'s."""
-        return Prediction(*(like(part, X) for part in self.simulator_process.predict(self._at_u(self._points(X)))))
+        return Prediction(
+            *(like(part, X) for part in self.simulator_process.predict(self._at_u(self._points(X))))
+        )
 
     def predict_bias(self, X: Any) -> Prediction:
         """The real process less the calibrated simulator, at `n` settings of the design inputs."""
         kriging, parts = self.process.kriging, []
         for points in self._points(X).split(1024):
-            real, simulated = kriging.features(self._field_rows(points)), kriging.features(self._run_rows(self._at_u(points)))
-            variance = self.estimate.bias_variance - (real.v - simulated.v).square().sum(1) + (real.u - simulated.u).square().sum(1)
+            real, simulated = (
+                kriging.features(self._field_rows(points)),
+                kriging.features(self._run_rows(self._at_u(points))),
+            )
+            variance = (
+                self.estimate.bias_variance
+                - (real.v - simulated.v).square().sum(1)
+                + (real.u - simulated.u).square().sum(1)
+            )
             parts.append(torch.stack([(real.k - simulated.k) @ kriging.alpha, variance.clamp_min(0).sqrt()]))
         return Prediction(*(like(part, X) for part in torch.cat(parts, dim=1) * self.process.scale))
+
+    def leave_one_out(self) -> Prediction:
+        """Each measurement's prediction from the runs and the other settings, at the fitted u. The sd includes noise."""
+        kriging, site = self.process.kriging, self._discrepancy.site_of
+        error, variance = kriging.leave_one_out()
+        mean = self.process.offset + self.process.scale * (kriging.y - error)
+        variance = (variance - kriging.noise).clamp_min(0) * self.process.scale**2 + self.noise_variance
+        return Prediction(mean.numpy()[site], variance.sqrt().numpy()[site])
 
     def reducible_share(self, X: Any) -> float:
         """The share of the prediction's mean variance at these settings that more simulator runs could remove."""
@@ -191,7 +212,9 @@ class KOH(ProcessModel):
         rows = self._sites[0].numpy()[None].repeat(count("n", n), axis=0)
         with threads_for(len(field.sites)):
             rng = np.random.default_rng(seed)
-            rows[:, field.tuned] = sample_u(field, field.theta(self.estimate), runs.covariance(at, at), n, rng)
+            rows[:, field.tuned] = sample_u(
+                field, field.theta(self.estimate), runs.covariance(at, at), n, rng
+            )
         return self.space.from_unit(rows)[:, field.tuned]
 
     def u_interval(self, level: float = 0.95, seed: Seed = 0) -> Array:
@@ -203,7 +226,11 @@ class KOH(ProcessModel):
     @cached_property
     def cautions(self) -> list[str]:
         """Reasons to doubt the estimate of u: it sits on a bound, or the data barely inform it."""
-        return cautions(self._discrepancy, self._discrepancy.theta(self.estimate)) if self.options.u is None else []
+        return (
+            cautions(self._discrepancy, self._discrepancy.theta(self.estimate))
+            if self.options.u is None
+            else []
+        )
 
     @property
     def noise_variance(self) -> float:

@@ -25,7 +25,9 @@ def cholesky(A: Tensor, scale: Tensor | float) -> Tensor:
         if not failed.any():
             return L
         jitter = torch.where(failed > 0, scale * 10.0**power, jitter)
-        L, failed = torch.linalg.cholesky_ex(A + jitter[..., None, None] * torch.eye(A.shape[-1], dtype=A.dtype))
+        L, failed = torch.linalg.cholesky_ex(
+            A + jitter[..., None, None] * torch.eye(A.shape[-1], dtype=A.dtype)
+        )
     raise ValueError("A covariance matrix cannot be factorised. Check the points for NaN or infinity.")
 
 
@@ -35,7 +37,9 @@ def factor_basis(whitened: Tensor) -> tuple[Tensor, Tensor]:
     if p <= 1:
         size = whitened.square().sum(dim=-2, keepdim=True).sqrt()
         return whitened / size, size[..., :p, :]
-    ridge = 1e-7 * torch.eye(p, dtype=whitened.dtype)[1:] * whitened[..., :1].norm(dim=-2, keepdim=True).detach()
+    ridge = (
+        1e-7 * torch.eye(p, dtype=whitened.dtype)[1:] * whitened[..., :1].norm(dim=-2, keepdim=True).detach()
+    )
     Q, R = torch.linalg.qr(torch.cat([whitened, ridge], dim=-2))
     return Q[..., :n, :], R
 
@@ -112,7 +116,9 @@ class Kriging:
             return earlier
         k = self.prior.covariance(earlier.points, self.prior.points(self.rows[n:]))
         v = solve_triangular(self.L[n:, n:].mT, k - earlier.v @ self.L[n:, :n].mT, upper=True, left=False)
-        return self.whiten(earlier.points, torch.cat([earlier.k, k], dim=-1), torch.cat([earlier.v, v], dim=-1))
+        return self.whiten(
+            earlier.points, torch.cat([earlier.k, k], dim=-1), torch.cat([earlier.v, v], dim=-1)
+        )
 
     def mean(self, rows: Tensor, k: Tensor | None = None) -> Tensor:
         """The posterior mean, `... x m`."""
@@ -133,7 +139,9 @@ class Kriging:
     def weights(self, at: Features) -> tuple[Tensor, Tensor]:
         """The solution of the bordered system: each run's kriging weight, and the basis's multipliers."""
         flat = (at.v + at.u @ self.Q.mT).flatten(end_dim=-2)
-        return solve_triangular(self.L, flat, upper=False, left=False).reshape(at.v.shape), -at.u @ self._R_inverse.mT
+        return solve_triangular(self.L, flat, upper=False, left=False).reshape(
+            at.v.shape
+        ), -at.u @ self._R_inverse.mT
 
     def precision(self) -> Tensor:
         """The inverse of `K` with the mean projected out, from which leave-one-out results follow."""
@@ -157,4 +165,6 @@ class Kriging:
             2,
         )
         y = self.mean(rows, new.k) if y is None else y
-        return Kriging(self.prior, _join(self.rows, rows, 2), _join(self.y, y, 1), _join(self.noise, noise, 1), L)
+        return Kriging(
+            self.prior, _join(self.rows, rows, 2), _join(self.y, y, 1), _join(self.noise, noise, 1), L
+        )

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,12 +21,12 @@ from torchdesign.models.kriging import cholesky, factor_basis
 from torchdesign.models.prior import mean_basis
 from torchdesign.space.arrays import Array
 
+# Elements in one block of rows, and the most that are kept between the value and the derivatives.
 _BLOCK = 2**16
 _KEPT = 2**23
-LEAST_VARIANCE = 1e-24
-import os, json
-T = dict(lm=0.0, ld=0.5, ls=1.5, wm=0.0, ws=2.0, cs=0.7, reml=0, pa=0.0, pw=0.0, pn=3.0, hw=0.0, hl=0.0, nug=2e-13, tol=0.02, sel=0, hc=0, p0=0, pm=0, occ=0, nm=-7, ns=3)
-T.update(json.loads(os.environ.get("TUNE", "{}")))
+_LEAST_VARIANCE = 1e-24
+# A Newton step that promises less log likelihood than this is not taken.
+_ENOUGH = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Data:
     known_noise: Tensor | None = None
     lengthscales: Tensor | None = None
     variance: float | None = None
-    gamma_prior: tuple[float, float] | None = None
+    gamma_prior: list[float] | None = None
 
     @cached_property
     def basis_and_y(self) -> Tensor:
@@ -61,6 +62,23 @@ class Form:
     noisy: bool = False
 
 
+class _Block(NamedTuple):
+    """The normal prior and the bounds of one block of `theta`.
+
+    Part of the prior's spread is shared, so inputs that the runs say little about borrow from the others.
+    """
+
+    centre: float
+    own_sd: float
+    shared_sd: float
+    lower: float
+    upper: float
+
+
+_NOISE_RATIO = _Block(-7.0, 3.0, 0.0, -28.0, 12.0)
+_INVERSE_VARIANCE = _Block(0.0, 5.0, 0.0, -28.0, 20.0)
+
+
 class Objective:
     """Minus the log of likelihood times prior, for one form on one set of runs."""
 
@@ -68,21 +86,22 @@ class Objective:
         self.data, self.form = data, form
         d = data.U.shape[1]
         free_ratio = form.noisy if data.known_noise is None else data.variance is None
-        # Each block's size, then the centre and sd of its normal prior, then its bounds.
         blocks = {
-            "lengthscales": (d * (data.lengthscales is None), T["lm"] + T["ld"] * math.log(d), T["ls"], -6.0, 9.0),
-            "weights": (d * form.anova, T["wm"], T["ws"], -14.0, 14.0),
-            "warps": (d * form.warped, 0.0, T["cs"], -5.0, 5.0),
-            "ratio": (int(free_ratio), *((T["nm"], T["ns"]) if data.known_noise is None else (0.0, 5.0)), -28.0, 12.0),
+            "lengthscales": (
+                d * (data.lengthscales is None),
+                _Block(0.25 * math.log(d), 1.2, 1.5, -6.0, 9.0),
+            ),
+            "weights": (d * form.anova, _Block(1.0, 3.0, 2.0, -14.0, 14.0)),
+            "warps": (d * form.warped, _Block(0.0, 0.5, 0.0, -5.0, 5.0)),
+            "ratio": (int(free_ratio), _NOISE_RATIO if data.known_noise is None else _INVERSE_VARIANCE),
         }
-        sizes = [block[0] for block in blocks.values()]
-        self.slices = {name: slice(end - size, end) for name, size, end in zip(blocks, sizes, np.cumsum(sizes)) if size}
-        self.centre, spread, self.lower, self.upper = np.repeat([block[1:] for block in blocks.values()], sizes, axis=0).T
-        cov = np.diag(spread**2)
-        for name, key in (("weights", "hw"), ("lengthscales", "hl")):
-            if name in self.slices:
-                cov[self.slices[name], self.slices[name]] += T[key] ** 2
-        self.precision = np.linalg.inv(cov)
+        sizes, priors = zip(*blocks.values())
+        self.slices = {
+            name: slice(end - size, end) for name, size, end in zip(blocks, sizes, np.cumsum(sizes)) if size
+        }
+        self.centre, own, shared, self.lower, self.upper = np.repeat(priors, sizes, axis=0).T
+        block = np.repeat(np.arange(len(sizes)), sizes)
+        self.precision = np.linalg.inv(np.diag(own**2) + shared**2 * (block[:, None] == block))
 
     def pack(self, values: dict[str, Array]) -> Array:
         """`theta` from named blocks. Missing blocks take their prior's centre."""
@@ -131,17 +150,14 @@ class Trial:
         C.diagonal().add_(self._noise + data.nugget)
         self._L = cholesky(C, 1.0)
         whitened = solve_triangular(self._L, data.basis_and_y, upper=False)
-        self._Q, Rb = factor_basis(whitened[:, :-1])
+        self._Q = factor_basis(whitened[:, :-1])[0]
         self._residual = whitened[:, -1:] - self._Q @ (self._Q.mT @ whitened[:, -1:])
         self._squares = float(self._residual.square().sum())
         self._profiled = variance is None
-        self.variance = variance or max(self._squares / n, LEAST_VARIANCE)
-        if T["reml"]:
-            n -= len(Rb)
-            self.variance = variance or max(self._squares / n, LEAST_VARIANCE)
-        self.misfit = float(self._L.diagonal().log().sum()) + 0.5 * (n * math.log(self.variance) + self._squares / self.variance)
-        if T["reml"]:
-            self.misfit += float(Rb.diagonal().abs().log().sum())
+        self.variance = variance or max(self._squares / n, _LEAST_VARIANCE)
+        self.misfit = float(self._L.diagonal().log().sum()) + 0.5 * (
+            n * math.log(self.variance) + self._squares / self.variance
+        )
         self._penalty = objective.penalty(theta)
         self.value = self.misfit + self._penalty[0]
 
@@ -164,9 +180,6 @@ class Trial:
         (d, n), Z = self._Z.shape, self._Z
         alpha = solve_triangular(self._L.mT, self._residual, upper=True)[:, 0]
         M = torch.cholesky_inverse(self._L).mT.addr_(alpha, alpha, alpha=-1 / self.variance)
-        if T["reml"]:
-            pr = solve_triangular(self._L.mT, self._Q, upper=True)
-            M -= pr @ pr.mT
         # How the embedded points move with the log lengthscales and with the warps: d x n x 2.
         lengths = kernel.lengthscales[:, None]
         motion = torch.stack([-Z, warp_slope(Z * lengths) / lengths], dim=2)
@@ -200,8 +213,8 @@ class Trial:
             parts["ratio"] = (-(MR.sum() + data.nugget * M.trace())[None], -R_alpha.sum(dim=1)[None])
 
         gradient = 0.5 * torch.cat([parts[name][0] for name in free])
-        self._directions = torch.cat([parts[name][1] for name in free]).mT
-        whitened = solve_triangular(self._L, self._directions, upper=False)
+        directions = torch.cat([parts[name][1] for name in free]).mT
+        whitened = solve_triangular(self._L, directions, upper=False)
         whitened -= self._Q @ (self._Q.mT @ whitened)
         if self._profiled and self._squares > 0:
             whitened -= self._residual @ (self._residual.mT @ whitened) / self._squares
@@ -219,15 +232,18 @@ def minimise(objective: Objective, theta: Array, steps: int = 40) -> Trial:
     for _ in range(steps if len(theta) else 0):
         gradient, curvature = best.derivatives
         theta = best.theta
-        free = ~(((theta <= objective.lower) & (gradient > 0)) | ((theta >= objective.upper) & (gradient < 0)))
+        free = ~(
+            ((theta <= objective.lower) & (gradient > 0)) | ((theta >= objective.upper) & (gradient < 0))
+        )
         step = np.zeros_like(theta)
-        step[free] = -np.linalg.solve((curvature + damping * np.eye(len(theta)))[np.ix_(free, free)], gradient[free])
+        step[free] = -np.linalg.solve(
+            (curvature + damping * np.eye(len(theta)))[np.ix_(free, free)], gradient[free]
+        )
         step *= 2 / max(2, np.abs(step).max())
         promised = -(gradient @ step + 0.5 * step @ curvature @ step)
-        if not promised > T["tol"]:
+        if not promised > _ENOUGH:
             break
         trial = Trial(objective, (theta + step).clip(objective.lower, objective.upper))
-        T["evals"] = T.get("evals", 0) + 1
         kept = (best.value - trial.value) / promised
         if kept < 0.25:
             damping = max(4 * damping, 1.0, -0.5 * (gradient @ step) / (step @ step))

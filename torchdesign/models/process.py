@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor

@@ -15,7 +15,9 @@ _MOVES = 12
 _MANY_SITES = 60
 
 
-def sample_u(discrepancy: Discrepancy, best: Array, emulator_covariance: Tensor, n: int, rng: np.random.Generator) -> Array:
+def sample_u(
+    discrepancy: Discrepancy, best: Array, emulator_covariance: Tensor, n: int, rng: np.random.Generator
+) -> Array:
     """`n` draws of u on the unit cube, by sequential Monte Carlo, which gives each mode its due weight.
 
     Particles start from a wide distribution and are tempered toward the posterior. The bias and the noise vary
@@ -65,7 +67,9 @@ def _next_rise(ratio: Array, most: float) -> float:
     def surplus(log_rise: float) -> float:
         return 1 / (softmax(np.exp(log_rise) * ratio) ** 2).sum() - len(ratio) / 2
 
-    return most if surplus(np.log(most)) >= 0 else float(np.exp(brentq(surplus, -720, np.log(most), xtol=0.01)))
+    return (
+        most if surplus(np.log(most)) >= 0 else float(np.exp(brentq(surplus, -720, np.log(most), xtol=0.01)))
+    )
 
 
 def cautions(discrepancy: Discrepancy, best: Array) -> list[str]:
@@ -78,8 +82,13 @@ def cautions(discrepancy: Discrepancy, best: Array) -> list[str]:
 
     # Linearise over one prior sd, on whichever side changes the simulator more.
     steps = torch.stack([torch.diag(prior_sd), -torch.diag(prior_sd)])
-    changes = (discrepancy.simulator_mean((u + steps).clamp(0, 1).flatten(end_dim=1)) - discrepancy.simulator_mean(u[None])).unflatten(0, (2, k))
-    slopes = torch.where(changes[0].norm(dim=1, keepdim=True) > changes[1].norm(dim=1, keepdim=True), changes[0], -changes[1])
+    changes = (
+        discrepancy.simulator_mean((u + steps).clamp(0, 1).flatten(end_dim=1))
+        - discrepancy.simulator_mean(u[None])
+    ).unflatten(0, (2, k))
+    slopes = torch.where(
+        changes[0].norm(dim=1, keepdim=True) > changes[1].norm(dim=1, keepdim=True), changes[0], -changes[1]
+    )
     information = slopes @ torch.linalg.solve(discrepancy.covariance(theta)[0], slopes.mT)
     kept_sd = torch.linalg.pinv(information + torch.eye(k), hermitian=True).diagonal().sqrt()
 
@@ -91,7 +100,9 @@ def cautions(discrepancy: Discrepancy, best: Array) -> list[str]:
     for j, name in enumerate(names):
         if gap[j] < 0.02 or (gap[j] < 0.1 and pushed[j]):
             side = "upper" if u[j] > 0.5 else "lower"
-            found.append(f"The estimate of {name!r} sits on its {side} bound. Widen its range, or suspect the simulator.")
+            found.append(
+                f"The estimate of {name!r} sits on its {side} bound. Widen its range, or suspect the simulator."
+            )
         elif kept_sd[j] > 0.7:
             found.append(f"The field data barely inform {name!r}: its estimate is mostly its prior.")
     return found

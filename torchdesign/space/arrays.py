@@ -43,7 +43,7 @@ def as_points(X: Any, names: Sequence[str] | None, label: str = "X", *, finite: 
         X = X.to_dict()  # one row of a data frame
     if (given := column_names(X)) is not None:
         names = given if names is None else names
-        if missing := [name for name in names if name not in given]:
+        if missing := [name for name in names if name not in X]:
             raise ValueError(f"{label} has no column {missing[0]!r}. It needs {list(names)} and has {given}.")
         columns = [np.atleast_1d(as_floats(X[name], f"Column {name!r} of {label}")) for name in names]
         if any(column.shape != (len(columns[0]),) for column in columns):

@@ -36,7 +36,11 @@ def maximin_lhs(space: Space, n: int, seed: Seed = None) -> Array:
 def random_lhs(space: Space, n: int, seed: Seed = None) -> Array:
     """A Latin hypercube that is not optimised; on a polytope, independent uniform points."""
     rng = np.random.default_rng(seed)
-    return space.sample(n, rng) if space.constraints else space.place(qmc.LatinHypercube(len(space), rng=rng).random(count("n", n)))
+    return (
+        space.sample(n, rng)
+        if space.constraints
+        else space.place(qmc.LatinHypercube(len(space), rng=rng).random(count("n", n)))
+    )
 
 
 def maxpro(space: Space, n: int, seed: Seed = None) -> Array:

@@ -95,7 +95,9 @@ class Space:
                 culprits = others
         named = ", ".join(map(repr, dict.fromkeys(texts[i] for i in culprits)))
         if radius < -flat:
-            raise ValueError(f"The region is empty: no point within the bounds satisfies {named}. Loosen them.")
+            raise ValueError(
+                f"The region is empty: no point within the bounds satisfies {named}. Loosen them."
+            )
         raise ValueError(
             f"The region has no interior: within the bounds, {named} can hold only as an equality. "
             "Loosen them, or remove an input and compute it inside the simulator."
@@ -248,7 +250,9 @@ class Space:
         """The space as plain data, which `from_dict` reads."""
         inputs = zip(self._names, self._limits.T.tolist(), self._log.tolist())
         return {
-            "inputs": [{"name": name, "low": low, "high": high, "log": log} for name, (low, high), log in inputs],
+            "inputs": [
+                {"name": name, "low": low, "high": high, "log": log} for name, (low, high), log in inputs
+            ],
             "constraints": self.constraints,
         }
 
@@ -286,7 +290,9 @@ def _ranges(data: Mapping[str, Any]) -> dict[str, tuple[float, float] | Log]:
 def _checked_range(name: Any, limits: Any) -> Array:
     if not isinstance(name, str) or not name.strip():
         raise TypeError(f"An input's name must be text, not {name!r}.")
-    pair = as_floats((limits.low, limits.high) if isinstance(limits, Log) else limits, f"The range of {name!r}")
+    pair = as_floats(
+        (limits.low, limits.high) if isinstance(limits, Log) else limits, f"The range of {name!r}"
+    )
     if pair.shape != (2,) or not np.isfinite(pair).all() or not pair[0] < pair[1]:
         raise ValueError(f"Input {name!r} needs a finite range (low, high) with low < high, not {limits!r}.")
     if isinstance(limits, Log) and pair[0] <= 0:
@@ -297,5 +303,6 @@ def _checked_range(name: Any, limits: Any) -> Array:
 def for_botorch(A: Array, b: Array) -> BotorchConstraints | None:
     """`A x <= b` as `optimize_acqf` takes it."""
     return [
-        (torch.tensor(np.flatnonzero(row)), torch.tensor(-row[row != 0]), float(-limit)) for row, limit in zip(A, b)
+        (torch.tensor(np.flatnonzero(row)), torch.tensor(-row[row != 0]), float(-limit))
+        for row, limit in zip(A, b)
     ] or None

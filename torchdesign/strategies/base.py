@@ -33,7 +33,9 @@ class Strategy(ABC):
 
     def __init__(self, options: Options) -> None:
         if isinstance(options.noise, list):
-            raise ValueError("A campaign's runs are not known in advance, so noise must be one variance, not a list.")
+            raise ValueError(
+                "A campaign's runs are not known in advance, so noise must be one variance, not a list."
+            )
         self.options = options
 
     @abstractmethod
@@ -47,6 +49,14 @@ class Strategy(ABC):
     @abstractmethod
     def reason_to_stop(self, plan: Plan) -> str | None:
         """Why no more runs are needed, or None. Called only if `can_stop`."""
+
+    def pending_may_suffice(self, plan: Plan) -> bool:
+        """Whether the strategy expects to stop once the pending runs are in, so that more would be wasted."""
+        return False
+
+    def limits(self, output: str) -> dict[str, float | None]:
+        """The figures that say how far along one output is, each with the user's limit on it or None."""
+        return {"error_estimate": None}
 
     @property
     @abstractmethod
@@ -78,10 +88,14 @@ class Strategy(ABC):
         """Which of the simulator's outputs steer the campaign."""
         return names
 
-    def fit(self, history: History, output: str, warm: Mapping[str, Any]) -> tuple[Emulator | KOH, dict[str, Any]]:
+    def fit(
+        self, history: History, output: str, warm: Mapping[str, Any]
+    ) -> tuple[Emulator | KOH, dict[str, Any]]:
         """The model of one output, and the plain data that warm-starts the next fit as its `warm`."""
         start = Hyperparameters(**warm["emulator"]) if warm else None
-        model = fit_emulator(history.inputs("done"), history.values(output), history.space, self.options, start, output)
+        model = fit_emulator(
+            history.inputs("done"), history.values(output), history.space, self.options, start, output
+        )
         return model, {"emulator": asdict(model.hyperparameters)}
 
     def fit_key(self) -> int:
@@ -96,7 +110,11 @@ class Strategy(ABC):
 
     def __repr__(self) -> str:
         given = self.to_dict()["arguments"].items()
-        shown = (f"{name}={'...' if name.startswith('field_') else repr(value)}" for name, value in given if value is not None)
+        shown = (
+            f"{name}={'...' if name.startswith('field_') else repr(value)}"
+            for name, value in given
+            if value is not None
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -117,13 +135,17 @@ def outputs_with(thresholds: list[Threshold | None], names: list[str]) -> list[s
     for threshold in thresholds:
         for output in threshold if isinstance(threshold, dict) else ():
             choice("output", output, names)
-    return [name for name in names if any(threshold_for(threshold, name) for threshold in thresholds)] or names
+    return [
+        name for name in names if any(threshold_for(threshold, name) for threshold in thresholds)
+    ] or names
 
 
 def named_output(strategy: Strategy, output: str | None, names: list[str]) -> list[str]:
     """The one output that a strategy uses."""
     if output is None and len(names) > 1:
-        raise ValueError(f"The simulator has outputs {names}. Say which to use: {type(strategy).__name__}(..., output=name).")
+        raise ValueError(
+            f"The simulator has outputs {names}. Say which to use: {type(strategy).__name__}(..., output=name)."
+        )
     return names if output is None else [choice("output", output, names)]
 
 

@@ -62,7 +62,11 @@ class Calibration(Strategy):
         super().__init__(for_emulator)
         self.field_X, self.field_y = field_X, as_values(field_y, len(np.atleast_1d(field_y)), "field_y")
         if names := column_names(field_X):  # other columns than the inputs may hold anything
-            self.field_X = {name: np.asarray(field_X[name]).tolist() for name in names if np.asarray(field_X[name]).dtype.kind in "fiub"}
+            self.field_X = {
+                name: np.asarray(field_X[name]).tolist()
+                for name in names
+                if np.asarray(field_X[name]).dtype.kind in "fiub"
+            }
         elif field_X is not None:
             self.field_X = as_floats(field_X, "field_X").tolist()
         self.tolerance = None if tolerance is None else checked_share("tolerance", tolerance)
@@ -78,7 +82,9 @@ class Calibration(Strategy):
         return {"field_X": self.field_X, "field_y": self.field_y.tolist(), **asdict(self.koh_options), **own}
 
     def fit_key(self) -> int:
-        return zlib.crc32(repr((self.options, self.koh_options, self.field_X, self.field_y.tolist())).encode())
+        return zlib.crc32(
+            repr((self.options, self.koh_options, self.field_X, self.field_y.tolist())).encode()
+        )
 
     def _field(self, space: Space) -> tuple[Array, Array]:
         return checked_field(self.field_X, self.field_y, space, self.koh_options)
@@ -86,20 +92,26 @@ class Calibration(Strategy):
     def check(self, space: Space, budget: int | None = None) -> None:
         super().check(space)
         # A throwaway emulator lets every check of the field data and the options run before the simulator does.
-        trial = Emulator.fit(space.sample(2, seed=0), [0.0, 1.0], space, lengthscales=1.0, kernel="rbf", noise=False)
+        trial = Emulator.fit(
+            space.sample(2, seed=0), [0.0, 1.0], space, lengthscales=1.0, kernel="rbf", noise=False
+        )
         Discrepancy(trial, *self._field(space), self.koh_options)
 
     def outputs(self, names: list[str]) -> list[str]:
         return named_output(self, self.output, names)
 
-    def fit(self, history: History, output: str, warm: Mapping[str, Any]) -> tuple[Emulator | KOH, dict[str, Any]]:
+    def fit(
+        self, history: History, output: str, warm: Mapping[str, Any]
+    ) -> tuple[Emulator | KOH, dict[str, Any]]:
         emulator, state = super().fit(history, output, warm)
         if output not in self.outputs(history.output_names):
             return emulator, state
         assert isinstance(emulator, Emulator)
         earlier = Estimate(**warm["estimate"]) if "estimate" in warm else None
         unchanged = earlier is not None and warm["emulator"]["runs"] == len(emulator.y)
-        model = KOH(emulator, *self._field(history.space), self.koh_options, earlier if unchanged else None, earlier)
+        model = KOH(
+            emulator, *self._field(history.space), self.koh_options, earlier if unchanged else None, earlier
+        )
         return model, state | {"estimate": asdict(model.estimate)}
 
     def _koh(self, plan: Plan) -> KOH:
@@ -109,12 +121,17 @@ class Calibration(Strategy):
 
     def measure(self, plan: Plan, output: str) -> dict[str, float]:
         koh = self._koh(plan)
-        X = koh.input_space and koh.input_space.from_unit(koh.input_space.unit_nodes(256, plan.history.rng(2)))
+        X = koh.input_space and koh.input_space.from_unit(
+            koh.input_space.unit_nodes(256, plan.history.rng(2))
+        )
         return {
             "field_sd": float(np.sqrt(np.mean(koh.predict(X).sd ** 2))),
             "reducible_share": koh.reducible_share(X),
             **{f"u.{name}": float(value) for name, value in zip(koh.calibration, koh.u)},
         }
+
+    def limits(self, output: str) -> dict[str, float | None]:
+        return {"reducible_share": self.tolerance}
 
     def reason_to_stop(self, plan: Plan) -> str | None:
         assert self.tolerance
@@ -123,7 +140,11 @@ class Calibration(Strategy):
         since = max((then for then in checks if then <= finished - _CHECKS_TO_STOP + 1), default=None)
         if since is None or not has_evidence(plan, output, flat=not np.ptp(plan.history.values(output))):
             return None
-        shares = [figures.get(output, {}).get("reducible_share", 1.0) for then, figures in checks.items() if then >= since]
+        shares = [
+            figures.get(output, {}).get("reducible_share", 1.0)
+            for then, figures in checks.items()
+            if then >= since
+        ]
         if max(shares) > self.tolerance:
             return None
         return (
@@ -134,7 +155,9 @@ class Calibration(Strategy):
     def _one_shot(self, history: History, index: int) -> Array:
         """Run `index` of the one-shot design, whose order is random, so that any start is a random subset."""
         size = self.design_size or 10 * len(history.space)
-        return _one_shot_design(self.criterion, history.space, size, (history.seed, index // size))[index % size]
+        return _one_shot_design(self.criterion, history.space, size, (history.seed, index // size))[
+            index % size
+        ]
 
     def first_design(self, history: History, size: int) -> Array:
         if self.criterion in _ONE_SHOT:
@@ -147,7 +170,9 @@ class Calibration(Strategy):
                 yield plan.space.to_unit(self._one_shot(plan.history, index)), self.criterion
         koh = self._koh(plan)
         if self.criterion == "koh_imspe":
-            acquisition: Any = qLogKOHIMSPEGain(koh, nodes=search_nodes(plan), seed=int(search.rng.integers(2**31)))
+            acquisition: Any = qLogKOHIMSPEGain(
+                koh, nodes=search_nodes(plan), seed=int(search.rng.integers(2**31))
+            )
         else:
             acquisition = imspe_for(plan, plan.outputs[0], search)
         while True:
@@ -164,7 +189,9 @@ class Calibration(Strategy):
             # The gain peaks in a narrow band about u, which even points would miss.
             half = len(U) // 2
             widths = search.rng.choice([0.0, 0.03, 0.1], (half, 1))
-            moved[:half, tuned] = np.clip(koh.estimate.u + widths * search.rng.standard_normal((half, len(tuned))), 0, 1)
+            moved[:half, tuned] = np.clip(
+                koh.estimate.u + widths * search.rng.standard_normal((half, len(tuned))), 0, 1
+            )
         elif self.criterion == "m_imspe_u":
             moved[:, tuned], fixed = koh.estimate.u, tuned
         elif self.criterion == "m_imspe_field_x":

@@ -35,11 +35,21 @@ class Contours(Strategy):
     """
 
     def __init__(
-        self, levels: Any, tolerance: float | None = None, *, alpha: float = 2.0, output: str | None = None, **emulator_options: Any
+        self,
+        levels: Any,
+        tolerance: float | None = None,
+        *,
+        alpha: float = 2.0,
+        output: str | None = None,
+        **emulator_options: Any,
     ) -> None:
         super().__init__(Options.checked(**emulator_options))
         checked_levels(levels)
-        self.levels, self.alpha, self.output = as_floats(levels, "levels").ravel(), positive("alpha", alpha), output
+        self.levels, self.alpha, self.output = (
+            as_floats(levels, "levels").ravel(),
+            positive("alpha", alpha),
+            output,
+        )
         self.tolerance = None if tolerance is None else checked_share("tolerance", tolerance)
 
     def exceedance(self, model: Emulator, X: Any) -> Any:
@@ -54,7 +64,9 @@ class Contours(Strategy):
         above = self.exceedance(model, X)
         # The share varies only through the doubtful points, so joint draws are spent on those alone.
         doubtful = np.flatnonzero((above * (1 - above)).max(axis=1) > 1e-4)
-        variance = above.reshape(8, _NODES, -1).mean(axis=1).var(axis=0, ddof=1) / 8  # of the nodes themselves
+        variance = (
+            above.reshape(8, _NODES, -1).mean(axis=1).var(axis=0, ddof=1) / 8
+        )  # of the nodes themselves
         if len(doubtful):
             posterior = model.posterior(torch.from_numpy(X[doubtful[:_JOINT_NODES]]))
             normals = torch.from_numpy(rng.standard_normal((500, *posterior.base_sample_shape)))
@@ -67,7 +79,12 @@ class Contours(Strategy):
         return self.tolerance is not None
 
     def arguments(self) -> dict[str, Any]:
-        return {"levels": self.levels.tolist(), "tolerance": self.tolerance, "alpha": self.alpha, "output": self.output}
+        return {
+            "levels": self.levels.tolist(),
+            "tolerance": self.tolerance,
+            "alpha": self.alpha,
+            "output": self.output,
+        }
 
     def outputs(self, names: list[str]) -> list[str]:
         return named_output(self, self.output, names)
@@ -77,7 +94,14 @@ class Contours(Strategy):
         # A point is misplaced if the truth is past the nearest level on either side.
         edges = np.r_[-np.inf, np.unique(self.levels), np.inf]
         band, sd = np.searchsorted(edges, mean), sd * sd_factor(plan, output)
-        return {"misclassified": float(np.mean(ndtr((edges[band - 1] - mean) / sd) + ndtr((mean - edges[band]) / sd)))}
+        return {
+            "misclassified": float(
+                np.mean(ndtr((edges[band - 1] - mean) / sd) + ndtr((mean - edges[band]) / sd))
+            )
+        }
+
+    def limits(self, output: str) -> dict[str, float | None]:
+        return {"misclassified": self.tolerance}
 
     def reason_to_stop(self, plan: Plan) -> str | None:
         assert self.tolerance
@@ -93,7 +117,9 @@ class Contours(Strategy):
         while not np.ptp(model.y):
             yield search.farthest()[0], FILLER
         acquisition = LogMultiContourEI(model, self.levels, self.alpha)
-        search.elbow_room /= 2.5  # runs belong on the contours, so they lie closer together than the space would suggest
+        search.elbow_room /= (
+            2.5  # runs belong on the contours, so they lie closer together than the space would suggest
+        )
         while True:
             acquisition.set_X_pending(search.pending)
             yield search.maximise([acquisition], candidates=search.cover(1024)), "contour"

@@ -1,7 +1,12 @@
-"""How large the emulator's error is, and whether the runs are enough to believe that."""
+"""How large the emulator's error is, and whether the runs are enough to believe that.
+
+A Gaussian process's own sd is too small, most of all when the runs are few and were chosen by that process.
+The constants here were fitted on the development simulators of `benchmarks/accuracy.py`.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,34 +16,49 @@ from torchdesign.space.arrays import Array
 if TYPE_CHECKING:
     from torchdesign.strategies.plan import Plan
 
-_RECENT = 8
+_RECENT = 16
+_LEAST_TESTS = 4
 
 
-def surprises(plan: Plan, output: str) -> Array:
-    """The latest runs' errors as predicted before they ran, in predicted sds."""
-    noise = plan.emulator(output).noise_variance
-    ratios = []
+def _tests(plan: Plan, output: str) -> Array:
+    """For the latest runs, two rows: the error as predicted before each ran, and that prediction's unwidened sd."""
+    tests = []
     for run in plan.history.done:
         if output in run.notes.get("predicted", {}):
-            mean, sd, _ = run.notes["predicted"][output]
-            ratios.append((run.outputs[output] - mean) / np.sqrt(sd**2 + noise))
-    return np.array(ratios[-_RECENT:])
+            mean, sd = run.notes["predicted"][output]
+            tests.append((run.outputs[output] - mean, sd))
+    return np.array(tests[-_RECENT:]).reshape(-1, 2).T
 
 
 def sd_factor(plan: Plan, output: str) -> float:
-    recent = surprises(plan, output)
-    return 2 * max(1.0, float(np.sqrt(np.mean(recent**2)))) if len(recent) else 2.0
+    """What to multiply the emulator's sd by, for it to be on the high side of the true error."""
+    model, (errors, sds) = plan.emulator(output), _tests(plan, output)
+    noise, widening = model.noise_variance, model.hyperparameters.widening
+    surprise = math.sqrt(np.mean(errors**2 / (sds**2 + noise))) if len(errors) else 0.0
+    factor = max(2.25 + 8 / math.sqrt(len(model.y)), 2 * surprise)
+    # Where the error comes from averaging noise, the model's account of it is nearly right.
+    noise_share = noise / (noise + np.mean(plan.at_nodes(output).sd ** 2))
+    return float(factor * (1 - noise_share / 2) / math.sqrt(widening))
 
 
 def estimated_rmse(plan: Plan, output: str) -> float:
-    return float(np.sqrt(np.mean(plan.at_nodes(output).sd ** 2))) * sd_factor(plan, output)
+    return math.sqrt(np.mean(plan.at_nodes(output).sd ** 2)) * sd_factor(plan, output)
 
 
 def estimated_max_error(plan: Plan, output: str) -> float:
-    return float(2 * plan.at_nodes(output).sd.max()) * sd_factor(plan, output)
+    """The sd peaks on the boundary, which even nodes never reach, so they are also pushed out to it."""
+    space, model = plan.space, plan.emulator(output)
+    U = space.to_unit(plan.nodes)
+    edge = space.place(np.r_[U.round(), np.where(np.abs(U - 0.5) > 0.3, U.round(), U)])
+    edge = edge[plan.viability.is_viable(space.to_unit(edge))]
+    largest = max(plan.at_nodes(output).sd.max(), model.predict(edge).sd.max(initial=0.0))
+    return float(1.5 * largest * sd_factor(plan, output))
 
 
 def has_evidence(plan: Plan, output: str, flat: bool) -> bool:
-    """Whether the estimates have been tested on enough new runs to stop on."""
-    d = len(plan.space)
-    return len(surprises(plan, output)) >= 4 and (not flat or len(plan.history.done) >= max(30, 10 * d))
+    """Whether the estimates have been tested on enough new runs to stop on.
+
+    `flat` says that the runs have shown nothing of the size that matters, and so could have missed a feature.
+    """
+    searched = len(plan.history.done) >= max(30, 10 * len(plan.space))
+    return _tests(plan, output).shape[1] >= _LEAST_TESTS and (searched or not flat)

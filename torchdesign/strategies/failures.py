@@ -5,7 +5,6 @@ import torch
 from numpy.typing import NDArray
 
 from torchdesign.models import Emulator
-from torchdesign.models.likelihood import T
 from torchdesign.space.arrays import Array
 from torchdesign.strategies.history import History, Run
 
@@ -36,10 +35,12 @@ class Viability:
             runs = sorted([*history.done, *failed], key=lambda run: run.id)
             runs = runs[:: 1 + (len(runs) - 1) // _MOST_LABELS]
             labels = np.array([1.0 if run.state == "done" else -1.0 for run in runs])
-            model = Emulator.fit([run.x for run in runs], labels, history.space, kernel="matern32", noise=True)
+            model = Emulator.fit(
+                [run.x for run in runs], labels, history.space, kernel="matern32", noise=True
+            )
             # Does knowing where a run was predict its fate better than the overall rate does?
             gain = 1 - np.mean((model.leave_one_out().mean - labels) ** 2) / max(labels.var(), 1e-12)
-            self._model, self._clustered = model, gain > T.get("fg", 0.25)
+            self._model, self._clustered = model, gain > 0.2
 
     @property
     def everywhere(self) -> bool:
@@ -62,7 +63,7 @@ class Viability:
         if self._model is None or not len(U):
             return np.ones(len(U), dtype=bool)
         mean, sd = self._outlook(U)
-        return mean - T.get("fk", 0.5) * sd > T.get("fm", 0.3) if self._clustered else mean > min(0.0, float(self._model.y.mean()) - 0.3)
+        return mean - sd > 0.4 if self._clustered else mean > min(0.0, float(self._model.y.mean()) - 0.3)
 
     def safest(self, U: Array) -> Array:
         """The safe ones among some points, or the safest twentieth if fewer than that are safe."""

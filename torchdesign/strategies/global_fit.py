@@ -8,18 +8,38 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 
 from torchdesign._checks import choice, count
-from torchdesign.acquisition import LogEIGF, LogMultiContourEI, LogSMED, LogVariance, LogVIGF, LOORange, qLogIMSPEGain
+from torchdesign.acquisition import (
+    LogEIGF,
+    LogMultiContourEI,
+    LogSMED,
+    LogVariance,
+    LogVIGF,
+    LOORange,
+    qLogIMSPEGain,
+)
 from torchdesign.models import Emulator
-from torchdesign.models.likelihood import T
 from torchdesign.models.options import Options
 from torchdesign.space import Space
 from torchdesign.space.arrays import Array
-from torchdesign.strategies.base import Choice, Strategy, Threshold, checked_threshold, outputs_with, threshold_for
+from torchdesign.strategies.base import (
+    Choice,
+    Strategy,
+    Threshold,
+    checked_threshold,
+    outputs_with,
+    threshold_for,
+)
 from torchdesign.strategies.error import estimated_max_error, has_evidence
 from torchdesign.strategies.plan import FILLER, Plan
 from torchdesign.strategies.search import Search
 
-_OF_MODEL_ALONE = {"loo_range": LOORange, "variance": LogVariance, "eigf": LogEIGF, "vigf": LogVIGF, "smed": LogSMED}
+_OF_MODEL_ALONE = {
+    "loo_range": LOORange,
+    "variance": LogVariance,
+    "eigf": LogEIGF,
+    "vigf": LogVIGF,
+    "smed": LogSMED,
+}
 CRITERIA = ("imspe", "mc", "sc_var", *_OF_MODEL_ALONE)
 
 
@@ -64,7 +84,11 @@ class GlobalFit(Strategy):
 
     @property
     def _rule(self) -> str:
-        return self.criterion if isinstance(self.criterion, str) else getattr(self.criterion, "__name__", "custom")
+        return (
+            self.criterion
+            if isinstance(self.criterion, str)
+            else getattr(self.criterion, "__name__", "custom")
+        )
 
     def outputs(self, names: list[str]) -> list[str]:
         return outputs_with([self.tolerance, self.max_error], names)
@@ -72,29 +96,60 @@ class GlobalFit(Strategy):
     def measure(self, plan: Plan, output: str) -> dict[str, float]:
         return {} if self.max_error is None else {"max_error_estimate": estimated_max_error(plan, output)}
 
+    def limits(self, output: str) -> dict[str, float | None]:
+        largest = (
+            {} if self.max_error is None else {"max_error_estimate": threshold_for(self.max_error, output)}
+        )
+        return {"error_estimate": threshold_for(self.tolerance, output), **largest}
+
     def _goals(self, plan: Plan, output: str) -> list[tuple[str, float, float]]:
         """The name, estimate and limit of each error that the user bounded for this output."""
-        figures = plan.figures[output]
-        goals = [("RMSE", "error_estimate", self.tolerance), ("maximum error", "max_error_estimate", self.max_error)]
-        return [(name, figures[key], limit) for name, key, given in goals if (limit := threshold_for(given, output))]
+        limits = zip(("RMSE", "maximum error"), self.limits(output).items())
+        return [(name, plan.figures[output][figure], limit) for name, (figure, limit) in limits if limit]
+
+    def _is_flat(self, plan: Plan, output: str) -> bool:
+        """Whether the output has varied so little that a feature which matters could lie between the runs."""
+        return bool(
+            np.ptp(plan.history.values(output))
+            <= 4 * min((goal[2] for goal in self._goals(plan, output)), default=0)
+        )
+
+    def _is_met(self, plan: Plan, output: str, shrink: float = 1.0) -> bool:
+        within = all(estimate * shrink <= limit for _, estimate, limit in self._goals(plan, output))
+        return within and has_evidence(plan, output, self._is_flat(plan, output))
 
     def reason_to_stop(self, plan: Plan) -> str | None:
-        met = []
-        for output in plan.outputs:
-            for name, estimate, limit in self._goals(plan, output):
-                if estimate > limit or not has_evidence(plan, output, flat=np.ptp(plan.history.values(output)) < 4 * limit):
-                    return None
-                met.append(f"the estimated {name} of {output}, {estimate:.3g}, is within {limit:.3g}")
+        if not all(self._is_met(plan, output) for output in plan.outputs):
+            return None
+        met = (
+            f"the estimated {name} of {output}, {estimate:.3g}, is within {limit:.3g}"
+            for output in plan.outputs
+            for name, estimate, limit in self._goals(plan, output)
+        )
         return f"The tolerance is met: {'; '.join(met)}."
+
+    def pending_may_suffice(self, plan: Plan) -> bool:
+        pending, nodes = torch.from_numpy(plan.history.inputs("pending")), torch.from_numpy(plan.nodes)
+
+        def shrink(output: str) -> float:
+            after = plan.emulator(output).process.with_pending(pending).predict(nodes).sd
+            return float(after.norm()) / float(np.linalg.norm(plan.at_nodes(output).sd))
+
+        return all(self._is_met(plan, output, shrink(output)) for output in plan.outputs)
 
     def _need(self, plan: Plan, output: str) -> float:
         """An output's squared error against its tolerance or, with none, against its own spread."""
         ratios = [estimate / limit for _, estimate, limit in self._goals(plan, output)]
-        return max(ratios or [plan.figures[output]["error_estimate"] / plan.history.values(output).std()]) ** 2
+        y = plan.history.values(output)
+        return max(ratios or [plan.error_estimate(output) / y.std() if np.ptp(y) else 0.0]) ** 2
 
     def choices(self, plan: Plan, search: Search) -> Iterator[Choice]:
-        varying = [output for output in plan.outputs if np.ptp(plan.history.values(output)) > 0]
-        while not varying:
+        varying = [
+            output
+            for output in plan.outputs
+            if not self._is_flat(plan, output) or self._need(plan, output) > 1
+        ]
+        while not varying:  # all that is left is to look for a hidden feature
             yield search.farthest()[0], FILLER
         needs = np.array([self._need(plan, output) for output in varying]) + 1e-300
         streams = [self._acquisitions(plan, output, search) for output in varying]
@@ -113,7 +168,9 @@ class GlobalFit(Strategy):
         elif self.criterion == "mc":
             surface = np.r_[plan.at_nodes(output).mean, model.y]
             ends = surface.min(), surface.max()
-            acquisition = LogMultiContourEI(model, np.linspace(*ends, self.levels) if self.levels > 1 else np.mean(ends))
+            acquisition = LogMultiContourEI(
+                model, np.linspace(*ends, self.levels) if self.levels > 1 else np.mean(ends)
+            )
         else:
             acquisition = _OF_MODEL_ALONE.get(self.criterion, LogVariance)(model)
         while True:
@@ -127,7 +184,7 @@ class GlobalFit(Strategy):
 
 def search_nodes(plan: Plan) -> int:
     """Fewer nodes than a one-off acquisition takes: they are drawn afresh each step, so their errors do not add up."""
-    return T.get("nodes", 1024) if len(plan.history.done) <= 400 else 4096
+    return 1024 if len(plan.history.done) <= 400 else 4096
 
 
 def imspe_for(plan: Plan, output: str, search: Search) -> qLogIMSPEGain:
@@ -145,5 +202,7 @@ def _users_own(criterion: Callable[..., Any], model: Emulator, pending: torch.Te
         model = model.condition_on_observations(pending, model.predict_mean(pending)[:, None])
     acquisition = criterion(model, model.space)
     if not isinstance(acquisition, AcquisitionFunction):
-        raise TypeError(f"The criterion must return a BoTorch AcquisitionFunction, not {type(acquisition).__name__}.")
+        raise TypeError(
+            f"The criterion must return a BoTorch AcquisitionFunction, not {type(acquisition).__name__}."
+        )
     return acquisition

@@ -117,7 +117,11 @@ class Plan:
 
     def checks(self) -> dict[int, dict[str, dict[str, float]]]:
         """`figures`, now and at each earlier proposal, by the number of runs that had finished."""
-        earlier = {run.notes["finished"]: run.notes["figures"] for run in self.history.runs if run.notes.get("figures")}
+        earlier = {
+            run.notes["finished"]: run.notes["figures"]
+            for run in self.history.runs
+            if run.notes.get("figures")
+        }
         return dict(sorted((earlier | {len(self.history.done): self.figures}).items()))
 
     @cached_property
@@ -126,6 +130,16 @@ class Plan:
         if not (self.strategy.can_stop and self.ready) or len(self._first_design(1)):
             return None
         return self.strategy.reason_to_stop(self)
+
+    @cached_property
+    def should_wait(self) -> bool:
+        """Whether the pending runs are expected to be enough."""
+        if not (self.strategy.can_stop and self.ready and len(self.history.inputs("pending"))) or len(
+            self._first_design(1)
+        ):
+            return False
+        with threads_for(len(self.history.done)):
+            return self.strategy.pending_may_suffice(self)
 
     def propose(self, n: int) -> list[Proposal]:
         """The next `n` runs, whether or not the strategy has stopped."""
@@ -138,7 +152,9 @@ class Plan:
             for x in first:
                 search.add(x)
             if not self.ready:
-                return proposals + [Proposal(x, {"rule": FILLER}) for x in self.space.place(search.farthest(n - len(first)))]
+                return proposals + [
+                    Proposal(x, {"rule": FILLER}) for x in self.space.place(search.farthest(n - len(first)))
+                ]
             if all(map(self._is_exact, self.outputs)):
                 search.elbow_room = 1.0
             for U, rule in islice(self.strategy.choices(self, search), n - len(first)):
@@ -158,10 +174,17 @@ class Plan:
         for output in self.outputs:
             model = self.emulator(output)
             mean, sd = model.process.predict(torch.from_numpy(x)[None])
-            predicted[output] = [float(mean), float(sd), model.hyperparameters.widening]
-        notes = {"rule": rule, "finished": len(self.history.done), "figures": self.figures, "predicted": predicted}
+            predicted[output] = [float(mean), float(sd) / model.hyperparameters.widening**0.5]
+        notes = {
+            "rule": rule,
+            "finished": len(self.history.done),
+            "figures": self.figures,
+            "predicted": predicted,
+        }
         if with_fits:
-            notes["fits"] = {output: self._fits[output][1] | {"key": self.strategy.fit_key()} for output in self.outputs}
+            notes["fits"] = {
+                output: self._fits[output][1] | {"key": self.strategy.fit_key()} for output in self.outputs
+            }
         return notes
 
     def _first_design(self, n: int) -> Array:

@@ -14,7 +14,14 @@ from torchdesign.models.options import Options
 from torchdesign.space import Space
 from torchdesign.space.arrays import Array
 from torchdesign.space.simplices import cell_maxima, delaunay_cells, local_cells
-from torchdesign.strategies.base import Choice, Strategy, Threshold, checked_threshold, outputs_with, threshold_for
+from torchdesign.strategies.base import (
+    Choice,
+    Strategy,
+    Threshold,
+    checked_threshold,
+    outputs_with,
+    threshold_for,
+)
 from torchdesign.strategies.history import History
 from torchdesign.strategies.plan import Plan
 from torchdesign.strategies.search import Search
@@ -53,21 +60,33 @@ class RangeRule(Strategy):
         **emulator_options: Any,
     ) -> None:
         super().__init__(Options.checked(**emulator_options))
-        self.t_resample, self.t_se = checked_threshold("t_resample", t_resample), checked_threshold("t_se", t_se)
-        self.consecutive, self.vertices, self.refit = count("consecutive", consecutive), bool(vertices), bool(refit)
+        self.t_resample, self.t_se = (
+            checked_threshold("t_resample", t_resample),
+            checked_threshold("t_se", t_se),
+        )
+        self.consecutive, self.vertices, self.refit = (
+            count("consecutive", consecutive),
+            bool(vertices),
+            bool(refit),
+        )
         self.explore = positive("explore", explore, or_zero=True)
         if self.explore > 1:
             raise ValueError(f"explore is a probability, so it must be at most 1, not {explore}.")
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("t_resample", "t_se", "consecutive", "vertices", "explore", "refit")}
+        return {
+            name: getattr(self, name)
+            for name in ("t_resample", "t_se", "consecutive", "vertices", "explore", "refit")
+        }
 
     def check(self, space: Space, budget: int | None = None) -> None:
         super().check(space)
         corners = len(self.required_runs(space))
         message = f"The first design runs all {corners:,} vertices of the space"
         if budget is not None and corners >= budget:
-            raise ValueError(f"{message}, which leaves nothing of the budget of {budget}. {_WITHOUT_VERTICES}")
+            raise ValueError(
+                f"{message}, which leaves nothing of the budget of {budget}. {_WITHOUT_VERTICES}"
+            )
         if corners > (_MANY_VERTICES if budget is None else budget / 2):
             share = "" if budget is None else f", over half the budget of {budget}"
             warnings.warn(f"{message}{share}. {_WITHOUT_VERTICES}", stacklevel=3)
@@ -84,7 +103,11 @@ class RangeRule(Strategy):
     def first_design(self, history: History, size: int) -> Array:
         """On a polytope a spread-out design hugs the corners, which are run anyway; the paper's is random."""
         space = history.space
-        return space.sample(size, history.rng(0)) if space.constraints and self.vertices else super().first_design(history, size)
+        return (
+            space.sample(size, history.rng(0))
+            if space.constraints and self.vertices
+            else super().first_design(history, size)
+        )
 
     def outputs(self, names: list[str]) -> list[str]:
         return outputs_with([self.t_resample, self.t_se], names)
@@ -99,14 +122,21 @@ class RangeRule(Strategy):
         noise_sd = plan.emulator(output).noise_variance ** 0.5
         return {"range": float(ranges.max()), "standard_error": float(errors.max()), "noise_sd": noise_sd}
 
-    def _limits(self, output: str) -> tuple[float, float]:
-        return threshold_for(self.t_resample, output) or np.inf, threshold_for(self.t_se, output) or np.inf
+    def limits(self, output: str) -> dict[str, float | None]:
+        return {
+            "range": threshold_for(self.t_resample, output),
+            "standard_error": threshold_for(self.t_se, output),
+        }
+
+    def _limits(self, output: str) -> list[float]:
+        return [limit or np.inf for limit in self.limits(output).values()]
 
     def _hold(self, figures: dict[str, dict[str, float]], outputs: list[str]) -> bool:
         return all(
             figures.get(output, {}).get(name, np.inf) < limit
             for output in outputs
-            for name, limit in zip(("range", "standard_error"), self._limits(output))
+            for name, limit in self.limits(output).items()
+            if limit
         )
 
     def reason_to_stop(self, plan: Plan) -> str | None:
@@ -119,14 +149,19 @@ class RangeRule(Strategy):
             streak = finished - then + 1
         if streak < self.consecutive:
             return None
-        each = (f"{output} has range {now['range']:.3g} and standard error {now['standard_error']:.3g}" for output, now in plan.figures.items())
+        each = (
+            f"{output} has range {now['range']:.3g} and standard error {now['standard_error']:.3g}"
+            for output, now in plan.figures.items()
+        )
         running = f" for {streak} results running" if self.consecutive > 1 else ""
         return f"Both thresholds are met{running}: {'; '.join(each)}."
 
     def _warn_of_noise(self, plan: Plan) -> None:
         for output in plan.outputs:
             limit = min(self._limits(output))
-            *earlier, noise_sd = (figures.get(output, {}).get("noise_sd", 0.0) for figures in plan.checks().values())
+            *earlier, noise_sd = (
+                figures.get(output, {}).get("noise_sd", 0.0) for figures in plan.checks().values()
+            )
             if max(earlier, default=0.0) <= limit < noise_sd:
                 warnings.warn(
                     f"The simulator's output {output!r} looks noisy, with sd {noise_sd:.3g}, which is above the "
@@ -158,7 +193,9 @@ class _Scores:
     def __init__(self, plan: Plan, output: str, refit: bool) -> None:
         self._space, model = plan.space, plan.emulator(output)
         self._runs, self._corners = self._space.to_unit(model.X), self._space.to_unit(plan.required)
-        self._range = LOORange(model, np.flatnonzero(cdist(self._runs, self._corners).min(axis=1, initial=1) < 1e-6), refit)
+        self._range = LOORange(
+            model, np.flatnonzero(cdist(self._runs, self._corners).min(axis=1, initial=1) < 1e-6), refit
+        )
         self._seeds = self._space.to_unit(plan.nodes[:_LOCAL_CELLS])
         candidates = self._search(self._runs)
         self.candidates = candidates[plan.viability.is_viable(candidates)]
@@ -169,7 +206,13 @@ class _Scores:
         if cells[0] is None or not len(self._corners):
             cells.append(local_cells(runs, self._seeds))
         process, from_unit = self._range.process, self._space.from_unit
-        return np.concatenate([cell_maxima(lambda U: process.moments(from_unit(U))[1].log(), part) for part in cells if part is not None])
+        return np.concatenate(
+            [
+                cell_maxima(lambda U: process.moments(from_unit(U))[1].log(), part)
+                for part in cells
+                if part is not None
+            ]
+        )
 
     def candidates_given(self, search: Search) -> Array:
         if not len(search.pending):

@@ -14,7 +14,6 @@ from botorch.optim import optimize_acqf
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torchdesign.models.likelihood import T
 from torchdesign.space import Space
 from torchdesign.space.arrays import Array
 from torchdesign.space.designs import farthest_points
@@ -34,7 +33,7 @@ class Effort:
     @classmethod
     def for_batch(cls, size: int) -> "Effort":
         """In a large batch each run matters less, since the later ones make up for it."""
-        return cls(T.get("raw",128), T.get("st",4), T.get("it",12)) if size <= 8 else cls(48, 2, 4)
+        return cls(128, 4, 12) if size <= 8 else cls(48, 2, 4)
 
 
 class _OnUnitCube(AcquisitionFunction):
@@ -43,14 +42,18 @@ class _OnUnitCube(AcquisitionFunction):
     Each is scaled by its own best value among the candidates, so outputs of any size count by `weights` alone.
     """
 
-    def __init__(self, parts: Sequence[AcquisitionFunction], weights: Sequence[float], space: Space, candidates: Tensor) -> None:
+    def __init__(
+        self, parts: Sequence[AcquisitionFunction], weights: Sequence[float], space: Space, candidates: Tensor
+    ) -> None:
         super().__init__(parts[0].model)
         self.parts, self.weights, self.space = list(parts), weights, space
         with torch.no_grad():
             raw = self._raw(candidates)
         finite = [values[values.isfinite()] for values in raw]
         if not all(map(len, finite)):
-            raise ValueError("The criterion is NaN or infinite at every candidate. Check the acquisition function.")
+            raise ValueError(
+                "The criterion is NaN or infinite at every candidate. Check the acquisition function."
+            )
         self.tops = [float(values.max()) for values in finite]
         self.spans = [float(values.max() - values.min()) or 1.0 for values in finite]
         self.candidate_values = self._combine(raw).nan_to_num(-torch.inf).numpy()
@@ -65,7 +68,9 @@ class _OnUnitCube(AcquisitionFunction):
         return torch.stack(
             [
                 weight * ((values - top).clamp_max(50).exp() if part._log else 1 + (values - top) / span)
-                for part, weight, values, top, span in zip(self.parts, self.weights, raw, self.tops, self.spans)
+                for part, weight, values, top, span in zip(
+                    self.parts, self.weights, raw, self.tops, self.spans
+                )
             ]
         ).sum(dim=0)
 
@@ -85,7 +90,7 @@ class Search:
         self.space, self._viability, self._effort = history.space, viability, Effort.for_batch(size)
         self.rng = history.rng(1, len(history.runs))
         self.pending = torch.from_numpy(history.inputs("pending"))
-        self.elbow_room = T.get("er", 0.25)
+        self.elbow_room = 0.25
         self._taken = self.space.to_unit(history.inputs("pending", "done", "failed"))
         self._radius = 0.0
 
@@ -153,7 +158,7 @@ class Search:
 
     def _refine(self, objective: _OnUnitCube, starts: Array, fixed: Sequence[int]) -> tuple[Array, Array]:
         space, iterations = self.space, self._effort.iterations
-        options: dict[str, Any] = {"maxiter": iterations, "factr": T.get("ft", 2e-3) / np.finfo(float).eps, "maxls": 4}
+        options: dict[str, Any] = {"maxiter": iterations, "factr": 2e-3 / np.finfo(float).eps, "maxls": 4}
         if space.constraints:
             options = {"maxiter": 2 * iterations, "ftol": 1e-3}
             starts = starts[:1] if fixed else starts  # this search takes one value for each fixed column
@@ -168,7 +173,10 @@ class Search:
                 num_restarts=len(starts),
                 batch_initial_conditions=initial,
                 inequality_constraints=for_botorch(*space.unit_halfspaces),
-                fixed_features={j: initial[:, 0, j] if len(starts) > 1 else float(starts[0, j]) for j in fixed} or None,
+                fixed_features={
+                    j: initial[:, 0, j] if len(starts) > 1 else float(starts[0, j]) for j in fixed
+                }
+                or None,
                 options=options,
                 return_best_only=False,
                 retry_on_optimization_warning=False,

@@ -1,0 +1,137 @@
+"""Ratios of speed other than a step's: closed forms, large batches, prediction, and growth with size."""
+
+import resource
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+
+import torchdesign as td
+from benchmarks import harness, peers
+from benchmarks.step import campaign_with, cube, seconds, simulator
+from torchdesign.models.kriging import Kriging
+
+
+def best_of(work, repeats: int = 3) -> float:
+    return min(seconds(work) for _ in range(repeats))
+
+
+def leave_one_out() -> list:
+    space, fixed = cube(4), {"kernel": "matern52", "lengthscales": 0.7, "noise": False}
+    X, at = space.sample(100, seed=0), torch.tensor(space.sample(1000, seed=1))
+    model = td.Emulator.fit(X, y := simulator(X), space, **fixed)
+    ours = best_of(lambda: td.acquisition.LOORange(model)(at[:, None]))
+    folds = seconds(
+        lambda: [
+            td.Emulator.fit(np.delete(X, i, 0), np.delete(y, i), space, **fixed).predict_mean(at)
+            for i in range(100)
+        ]
+    )
+    return ["LOORange, 100 runs, 1,000 candidates", ours, "dropping each run", folds]
+
+
+def calibration() -> list[list]:
+    space, rng = cube(7), np.random.default_rng(0)
+    X, field = space.sample(300, seed=0), rng.random((22, 3))
+    field_y = simulator(np.c_[field, np.full((22, 4), 0.4)]) + 0.3 * field[:, 0] + rng.normal(0, 0.05, 22)
+    at, rows = torch.tensor(space.sample(256, seed=1)), []
+    for kernel in ("auto", "rbf", "matern52"):
+        koh = td.KOH.fit(X, simulator(X), field, field_y, space, space.names[3:], kernel=kernel)
+        ours = best_of(lambda koh=koh: td.acquisition.qLogKOHIMSPEGain(koh)(at[:, None]))
+        process, nodes = koh.simulator_process, koh.process.encode(torch.tensor(cube(3).sample(512, seed=0)))
+
+        def refactorise(x, process=process, nodes=nodes):
+            old = process.kriging
+            new = Kriging(
+                old.prior,
+                torch.cat([old.rows, process.encode(x[None])]),
+                *(torch.cat([v, v[-1:]]) for v in (old.y, old.noise)),
+            )
+            return new.variance(new.features(nodes)).mean()
+
+        slow = seconds(lambda refactorise=refactorise: [refactorise(x) for x in at])
+        rows.append(
+            [f"KOH-IMSPE ({kernel}), 300 runs, 256 candidates", ours, "refactorising, on 512 nodes", slow]
+        )
+
+    def proposal(strategy) -> float:
+        campaign, total = td.Campaign(space, strategy, seed=0), 0.0
+        campaign.add(X, simulator(X))
+        for _ in range(5):
+            campaign.model  # noqa: B018  (the fit is not part of a proposal)
+            total += seconds(campaign.ask)
+            campaign.tell(campaign.runs[-1].id, simulator(campaign.runs[-1].x))
+        return total / 5
+
+    calibrated = proposal(td.Calibration(field, field_y, space.names[3:]))
+    return [
+        *rows,
+        [
+            "a KOH-IMSPE proposal, 300 runs, 7 inputs",
+            calibrated,
+            "an IMSPE proposal",
+            proposal(td.GlobalFit()),
+        ],
+    ]
+
+
+def batch() -> list:
+    def ask(n: int) -> float:
+        campaign = campaign_with(300, 8)
+        campaign.model  # noqa: B018  (the fit would flatter the ratio)
+        return seconds(lambda: campaign.ask(n))
+
+    return ["ask(1), 300 runs, 8 inputs, after the fit", min(ask(1), ask(1)), "ask(64)", ask(64)]
+
+
+def prediction(n: int, d: int) -> list:
+    X, at = cube(d).sample(n, seed=0), cube(d).sample(20_000, seed=1)
+    model = td.Emulator.fit(X, simulator(X), cube(d))
+    with peers.quiet():
+        smt = peers.fit_smt(X, simulator(X))
+    return [
+        f"the mean at 20,000 points, {n} runs, {d} inputs",
+        best_of(lambda: model.predict_mean(at)),
+        "SMT",
+        best_of(lambda: smt(at)),
+    ]
+
+
+def growth(n: int, d: int, batch: int) -> list:
+    """In a process of its own, so that its peak memory is its own."""
+    campaign = campaign_with(n, d)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    first = seconds(lambda: campaign.ask(batch))
+    campaign.tell(n, simulator(campaign.runs[n].x))
+    later = seconds(lambda: campaign.ask(batch))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return [n, d, batch, first, later, (peak - before) // 1024, peak // 1024]
+
+
+def main() -> None:
+    flags = harness.parser(__doc__).parse_args()
+    rows = [leave_one_out(), prediction(30, 2)]
+    if not flags.quick:
+        rows += [prediction(100, 5), prediction(300, 8), *calibration(), batch()]
+    harness.print_table(
+        ["task", "seconds", "against", "seconds", "ratio"], [[*row, row[3] / row[1]] for row in rows]
+    )
+    sizes = [(100, 8, 1), (1000, 8, 1), (3000, 8, 1), (300, 50, 1), (300, 8, 64)][
+        : 1 if flags.quick else None
+    ]
+    with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
+        header = [
+            "runs",
+            "inputs",
+            "batch",
+            "first step, s",
+            "next step, s",
+            "added memory, MB",
+            "peak memory, MB",
+        ]
+        harness.print_table(header, pool.map(growth, *zip(*sizes)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""Emulate a real simulator: Cantera's ignition delay of methane and hydrogen in air."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import torchdesign as td
+
+simulator, folder = td.problems.ignition, Path("demo-output")
+campaign = td.Campaign(simulator.space, td.GlobalFit(tolerance=0.02), seed=0)
+campaign.run(simulator, budget=80)
+
+fresh = simulator.space.sample(300, seed=1)
+truth = simulator(fresh)
+check = td.analysis.validate(campaign.model, fresh, truth)
+print(campaign.stopped or "The budget is spent.")
+print(f"Runs used:       {len(campaign.runs)}")
+print(f"Estimated RMSE:  {campaign.error_estimate:.4f}")
+print(f"True RMSE:       {check.rmse:.4f} on {len(fresh)} fresh runs, in log10 seconds")
+
+folder.mkdir(exist_ok=True)
+figure = Figure(figsize=(9, 3.4), layout="constrained")
+left, right = figure.subplots(1, 2)
+td.analysis.plot_error_history(campaign, ax=left).set_title("The error, run by run")
+td.analysis.plot_predicted(check, ax=right).set_title("log10 ignition delay of fresh runs")
+figure.savefig(folder / "demo.png", dpi=100)
+print(f"Plot:            {folder / 'demo.png'}")
+print(f"Report:          {td.analysis.write_report(campaign, folder / 'report.html', test=(fresh, truth))}")

@@ -1,0 +1,176 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+from shutil import copy
+
+import numpy as np
+import pytest
+
+import torchdesign as td
+from torchdesign.cli import main
+
+INPUTS = "budget = 10\nseed = 0\n[inputs]\na = [0, 1]\nb = { low = 1, high = 100, log = true }\n"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def call(*arguments, status=0):
+        code = main(list(map(str, arguments)))
+        said = capsys.readouterr()
+        assert code == status, said.err
+        return said
+
+    return call
+
+
+def rows(said):
+    return list(csv.DictReader(io.StringIO(said.out)))
+
+
+def write_table(name, header, values):
+    np.savetxt(name, values, delimiter=",", header=header)
+
+
+def test_help_does_not_import_torch():
+    script = "import sys\nfrom torchdesign.cli import main\ntry: main(['--help'])\nfinally: print({'torch', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("set()\n")
+
+
+def test_init_run_status_predict_report(cli):
+    cli("init")
+    assert "already exists" in cli("init", status=1).err
+    assert "tolerance is met" in cli("run", "study.toml").out
+    status = json.loads(cli("status", "study.toml", "--json").out)
+    assert (
+        status["stopped"]
+        and status["error_estimate"] <= 1
+        and status["done"] == len(rows(cli("export", "study.toml")))
+    )
+    Path("points.csv").write_text("X2;x1\n2,275;3,14159\n99;0\n")
+    said = cli("predict", "study.toml", "points.csv")
+    assert (
+        float(rows(said)[0]["y_mean"]) == pytest.approx(0.398, abs=2)
+        and "1 of 2 points are outside" in said.err
+    )
+    cli("report", "study.db")
+    assert "The emulator is accurate" in Path("study.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    ['function = "model.py:f"', f'command = [{json.dumps(sys.executable)}, "model.py", "{{a}}", "{{b}}"]'],
+)
+def test_paths_are_relative_to_the_study(cli, simulator):
+    Path("sub").mkdir()
+    Path("sub/model.py").write_text(
+        "import sys\nf = lambda x: float(x[0]) * float(x[1])\nif __name__ == '__main__': print(f(sys.argv[1:]))"
+    )
+    Path("sub/s.toml").write_text(f"workers = 2\n{INPUTS}[simulator]\n{simulator}")
+    cli("run", "sub/s.toml")
+    campaign = td.Campaign.open("sub/s.db")
+    assert campaign.y.tolist() == campaign.X.prod(axis=1).tolist() and len(campaign.y) == 10
+
+
+def test_version_1_study_file_runs(cli):
+    for name in ("study-v1.toml", "field.csv"):
+        copy(Path(__file__).parent / "data" / name, name)
+    assert "KOH model" in cli("run", "study-v1.toml").out
+
+
+def test_ask_and_tell_are_all_or_nothing(cli):
+    Path("s.toml").write_text(INPUTS)
+    asked = rows(cli("ask", "s.toml", "-n", 4))
+    assert list(asked[0]) == ["id", "a", "b"]
+    good = "id,a,b,drag\n2,,,1.5\n0,,,NA\n1,,,-1\n,0.5,10,2.5\n"
+    for bad, message in [
+        ("9,,,1", "Unknown run id 9"),
+        ("2,,,1", "already done"),
+        ("3,5,5,1", "has a ="),
+        ("3,,,x", "'x' is not a number"),
+    ]:
+        Path("r.csv").write_text(good + bad)
+        said = cli("tell", "s.toml", "r.csv", status=1).err
+        assert message in said and "row 6" in said
+        assert {row["state"] for row in rows(cli("export", "s.toml"))} == {"pending"}
+    Path("r.csv").write_text(good)
+    assert "2 of 4 rows" in cli("tell", "s.toml", "r.csv", "--failed-value=-1").err
+    assert [(row["state"], row["drag"]) for row in rows(cli("export", "s.toml"))] == [
+        ("failed", ""),
+        ("failed", ""),
+        ("done", "1.5"),
+        ("pending", ""),
+        ("done", "2.5"),
+    ]
+
+
+def test_exported_text_cannot_be_a_formula_and_reads_back(cli):
+    Path("s.toml").write_text('[inputs]\n"=a" = [-2, -1]\n')
+    said = cli("ask", "s.toml", "-n", 2)
+    td.Campaign.open("s.db").fail(0, "@SUM(1);=2")
+    exported = rows(cli("export", "s.toml"))[0]
+    assert exported["reason"] == "'@SUM(1);'=2" and float(exported["'=a"]) < 0
+    Path("asked.csv").write_text(said.out)
+    assert td.read_table("asked.csv")["=a"][0] == float(exported["'=a"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (INPUTS.replace("budget", "budgit"), "Did you mean 'budget'"),
+        (INPUTS + "[strategy]\ntolerence = 1", "Did you mean 'tolerance'"),
+        (INPUTS + "[strategy]\nkind = 'contour'", "Did you mean 'contours'"),
+        (INPUTS + "[strategy]\nkind = 'contours'", "needs levels"),
+        (INPUTS + "[simulator]\ncomand = []", "Did you mean 'command'"),
+        (INPUTS + "[simulator]\nfunction = 'missing.py:f'", "Cannot load"),
+        (INPUTS + "workers = 2", "belongs at the top"),
+        (INPUTS.replace("10", "'ten'", 1), "whole number"),
+        ("version = 2\n" + INPUTS, "Upgrade"),
+        ("budget = = 3", "not valid TOML"),
+        (None, "No such file"),
+    ],
+)
+def test_mistakes_in_the_study_file(cli, text, message):
+    if text:
+        Path("s.toml").write_text(text)
+    said = cli("run", "s.toml", status=1)
+    assert message in said.err and said.err.count("\n") == 1 and not said.out and not Path("s.db").exists()
+
+
+def test_fit_suggests_a_sentinel_and_saves_a_model(cli):
+    X = np.random.default_rng(0).random((40, 2))
+    write_table("runs.csv", "a,b,out", np.c_[X, np.where(np.arange(40) < 6, -1, X[:, 0] + X[:, 1] ** 2)])
+    fit = "fit", "runs.csv", "--inputs", "b,a", "--output", "out", "--save"
+    assert "--failed-value=-1" in cli(*fit, "m.npz").err
+    assert "6 of 40" in cli(*fit, "m.npz", "--failed-value=-1").err
+    assert "overwrite" in cli(*fit, "runs.csv", status=1).err
+    predicted = [float(row["out_mean"]) for row in rows(cli("predict", "m.npz", "runs.csv"))]
+    np.testing.assert_allclose(predicted, X[:, 0] + X[:, 1] ** 2, atol=1e-3)
+
+
+def test_fit_with_field_data(cli):
+    problem = td.problems.sinusoid
+    X = td.designs.maximin_lhs(problem.space, 50, seed=0)
+    write_table("runs.csv", "x,u,y", np.c_[X, problem(X)])
+    write_table("field.csv", "x,y", np.column_stack(problem.field_data(0)))
+    cli(
+        "fit",
+        "runs.csv",
+        "--inputs",
+        "x,u",
+        "--output",
+        "y",
+        "--field",
+        "field.csv",
+        "--calibration",
+        "u",
+        "--save",
+        "m.npz",
+    )
+    assert td.load("m.npz").u[0] == pytest.approx(np.pi / 5, abs=0.05)
+    assert list(rows(cli("predict", "m.npz", "field.csv"))[0]) == ["x", "y_mean", "y_sd"]

@@ -1,0 +1,232 @@
+import subprocess
+import sys
+import warnings
+
+import gpytorch
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from botorch.acquisition import (
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+    qNegIntegratedPosteriorVariance,
+)
+from botorch.optim import optimize_acqf
+from oracles import KERNELS, correlation, cube, krige, wavy
+
+import torchdesign as td
+from torchdesign.models.kernels import ProductKernel
+from torchdesign.models.likelihood import Data, Form, Objective, Trial
+
+X20 = td.designs.maximin_lhs(cube(2), 20, seed=0)
+AT = cube(2).sample(6, seed=1)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return td.Emulator.fit(X20, wavy(X20), cube(2))
+
+
+def test_reference_kriging(reference):
+    case = reference["kriging"]
+    model = td.Emulator.fit(
+        case["X"], case["y"], cube(2), kernel="rbf", lengthscales=case["lengthscales"], nugget=case["nugget"]
+    )
+    np.testing.assert_allclose(model.predict(case["at"]), [case["mean"], case["sd"]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("mean", ["zero", "constant", "linear"])
+def test_posterior_matches_the_bordered_system(kernel, mean):
+    y, noise = 5 + 3 * wavy(X20), np.linspace(0.01, 0.1, 20)
+    model = td.Emulator.fit(
+        X20,
+        y,
+        cube(2),
+        kernel=kernel,
+        mean=mean,
+        noise=noise,
+        lengthscales=[0.3, 0.5],
+        variance=7.0,
+        nugget=0,
+    )
+    expected = krige(lambda A, B: 7 * correlation(kernel, A, B, [0.3, 0.5]), mean, X20, y, noise, AT)
+    posterior = model.posterior(torch.tensor(AT))
+    np.testing.assert_allclose(posterior.mean[:, 0], expected[0], rtol=1e-9)
+    np.testing.assert_allclose(posterior.distribution.covariance_matrix, expected[1], atol=1e-10)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("known", [None, torch.linspace(0.01, 0.02, 20, dtype=torch.float64)])
+def test_likelihood_gradient_matches_finite_differences(kernel, known):
+    objective = Objective(
+        Data(torch.tensor(X20), torch.tensor(wavy(X20)), "linear", 1e-8, known),
+        Form(kernel, True, True, True),
+    )
+    theta = np.random.default_rng(0).normal(-0.7, 0.4, len(objective.centre))
+    expected = [
+        (Trial(objective, theta + h).value - Trial(objective, theta - h).value) / 2e-5
+        for h in 1e-5 * np.eye(len(theta))
+    ]
+    np.testing.assert_allclose(Trial(objective, theta).derivatives[0], expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_likelihood_matches_gpytorch(kernel):
+    X, y = torch.tensor(X20), torch.tensor(wavy(X20))
+    objective = Objective(Data(X, y, "zero", 1e-3), Form(kernel, True, True))
+    trial = Trial(objective, np.random.default_rng(0).normal(-0.5, 0.4, 6))
+    covariance = trial.variance * ProductKernel(trial.kernel)(X).add_jitter(1e-3)
+    log_density = gpytorch.distributions.MultivariateNormal(0 * y, covariance).log_prob(y).detach()
+    assert trial.misfit == pytest.approx(-float(log_density) - 10 * np.log(2 * np.pi), rel=1e-9)
+
+
+def test_interpolates_unless_the_runs_show_noise(model):
+    assert model.noise_variance == 0
+    np.testing.assert_allclose(model.predict(X20).mean, wavy(X20), atol=1e-4)
+    X = cube(2).sample(80, seed=0)
+    noisy = td.Emulator.fit(X, wavy(X) + np.random.default_rng(0).normal(0, 0.1, 80), cube(2))
+    assert noisy.noise_variance**0.5 == pytest.approx(0.1, rel=0.3)
+
+
+def test_finds_a_rough_kernel_and_a_warp_where_they_belong():
+    X = cube(1).sample(40, seed=0)
+    assert td.Emulator.fit(X, np.abs(X[:, 0] - 0.4), cube(1)).kernel != "rbf"
+    X, at = td.designs.maximin_lhs(cube(2), 30, 0), td.designs.sobol(cube(2), 256, 0)
+
+    def error(**options):
+        y, truth = (np.log(P[:, 0] + 0.05) + np.sin(3 * P[:, 1]) for P in (X, at))
+        return np.std(td.Emulator.fit(X, y, cube(2), **options).predict_mean(at) - truth)
+
+    assert error() < error(kernel="rbf") / 5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"noise": False}, {"noise": True}, {"mean": "linear"}, {"noise": 0.0}]
+)
+@pytest.mark.parametrize(
+    "case", ["repeated", "nearly repeated", "conflicting", "constant", "constant column", "two runs"]
+)
+def test_awkward_but_valid_data(case, options):
+    X = {
+        "repeated": np.r_[X20, X20[:5]],
+        "nearly repeated": np.r_[X20, X20[:5] + 1e-11],
+        "conflicting": np.r_[X20, X20[:5]],
+        "constant column": np.c_[X20[:, 0], np.full(20, 0.3)],
+        "two runs": X20[:2],
+    }.get(case, X20)
+    y = (
+        np.full(20, 3.7)
+        if case == "constant"
+        else wavy(X) + 0.02 * (case == "conflicting") * (np.arange(len(X)) >= 20)
+    )
+    model = td.Emulator.fit(X, y, **options)
+    assert np.isfinite(model.predict(AT)).all()
+    np.testing.assert_allclose(
+        model.predict(X).mean, y, atol=0.06 if case != "two runs" or options != {"noise": True} else 1
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_results_do_not_depend_on_units_or_order(model, scale):
+    space = td.Space({"a": (0, scale), "b": (3 / scale, 4 / scale)})
+    other = td.Emulator.fit(space.from_unit(X20)[::-1], scale * (wavy(X20)[::-1] + 2), space)
+    mean, sd = other.predict(space.from_unit(AT))
+    np.testing.assert_allclose(mean / scale - 2, model.predict(AT).mean, atol=1e-7)
+    np.testing.assert_allclose(sd / scale, model.predict(AT).sd, rtol=1e-4)
+    posterior = other.posterior(torch.tensor(space.from_unit(AT)))
+    np.testing.assert_allclose(posterior.variance[:, 0], sd**2, rtol=1e-6)
+    np.testing.assert_allclose(posterior.distribution.variance, sd**2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("X", "y", "options", "message"),
+    [
+        ([[0, 0], [np.nan, 1]], [1, 2], {}, "row 1, column 'x0'"),
+        ([[0, 0], [1, 1]], [1, np.inf], {}, "inf in row 1"),
+        ([[0, 0, 0], [1, 1, 1]], [1, 2], {}, r"shape \(2, 3\)"),
+        ([[0, 0], [1, 1]], [1, 2, 3], {}, r"shape \(3,\)"),
+        ([[0, 0]], [1], {}, "2 to 10,000"),
+        (np.zeros((10_001, 2)), np.zeros(10_001), {}, "2 to 10,000"),
+        (X20, X20[:, 0], {"kernel": "matern"}, "Did you mean"),
+        (X20, X20[:, 0], {"noise": [0.1, 0.2]}, "one for each run"),
+        (X20, X20[:, 0], {"lengthscales": [1, -1]}, "lengthscales"),
+    ],
+)
+def test_bad_input(X, y, options, message):
+    with pytest.raises(ValueError, match=message):
+        td.Emulator.fit(X, y, cube(2), **options)
+
+
+def test_containers(model):
+    assert isinstance(model.predict(torch.tensor(AT, dtype=torch.float32)).sd, torch.Tensor)
+    frame = pd.DataFrame({"x1": AT[:, 1], "x0": AT[:, 0]})
+    np.testing.assert_array_equal(model.predict(frame).mean, model.predict(AT.tolist()).mean)
+    assert model.predict(AT[0]).mean.shape == (1,) and model.predict(AT[:0]).sd.shape == (0,)
+    np.testing.assert_allclose(model.predict_mean(AT), model.predict(AT).mean)
+
+
+def test_leave_one_out_and_conditioning_match_refits():
+    fixed = {"kernel": "matern52", "lengthscales": [0.3, 0.5], "variance": 2.0, "nugget": 1e-8}
+    full, part = (td.Emulator.fit(X, wavy(X), cube(2), **fixed) for X in (X20, X20[:-1]))
+    np.testing.assert_allclose(np.array(full.leave_one_out())[:, -1:], part.predict(X20[-1]), rtol=1e-5)
+    conditioned = part.condition_on_observations(
+        torch.tensor(X20[-1:]), torch.tensor(wavy(X20[-1:]))[:, None]
+    )
+    np.testing.assert_allclose(conditioned.predict(AT), full.predict(AT), rtol=1e-8)
+    assert len(part.y) == 19 and len(conditioned.y) == 20
+
+
+def test_stock_acquisitions(model):
+    nodes, X = torch.tensor(cube(2).sample(64, seed=0)), torch.tensor(AT).reshape(3, 2, 2)
+    ours = td.acquisition.qLogIMSPEGain(model, cube(2), nodes=nodes)
+    integrated = qNegIntegratedPosteriorVariance(model, nodes)
+    np.testing.assert_allclose(integrated(X).detach(), ours(X).exp() - ours.imspe, rtol=1e-4)
+    for acquisition in (
+        integrated,
+        qLogExpectedImprovement(model, 1.0),
+        qLogNoisyExpectedImprovement(model, torch.tensor(X20), cache_root=False),
+    ):
+        found, value = optimize_acqf(
+            acquisition,
+            cube(2).bounds,
+            q=2,
+            num_restarts=2,
+            raw_samples=16,
+            options={"maxiter": 5, "seed": 0},
+        )
+        assert cube(2).contains(found).all() and value.isfinite()
+
+
+def test_no_global_state_changes():
+    def state():
+        return (
+            torch.get_rng_state().tolist(),
+            str(np.random.get_state()),
+            torch.get_default_dtype(),
+            torch.get_num_threads(),
+            list(warnings.filters),
+        )  # noqa: NPY002
+
+    td.Campaign  # noqa: B018  (importing BoTorch adds its own warning filters)
+    before = state()
+    td.Campaign(cube(2), seed=0).run(wavy, budget=10)
+    assert state() == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
+def test_a_million_predictions_take_under_a_gigabyte():
+    script = """
+import numpy as np, torchdesign as td
+X = np.random.default_rng(0).random((10**6, 4))
+assert np.isfinite(td.Emulator.fit(X[:150], np.sin(X[:150].sum(1)), kernel="rbf").predict(X)).all()
+print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", script])) < 10**6
+
+
+def test_irsn(real_data):
+    train, test = (td.read_table(real_data / f"irsn_{name}.txt") for name in ("train", "test"))
+    model = td.Emulator.fit(train, train["keff"], td.Space(dict.fromkeys("beprl", (0, 1))))
+    assert td.analysis.validate(model, test, test["keff"]).rmse <= 0.042

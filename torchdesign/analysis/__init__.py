@@ -1,0 +1,38 @@
+"""Whether to trust an emulator, and what it says: validation, sensitivity, plots and the report.
+
+Plots and the report need the `plot` extra.
+"""
+
+from torchdesign.analysis.calibration_plots import plot_bias, plot_field_fit, plot_u
+from torchdesign.analysis.plots import (
+    plot_design,
+    plot_error_history,
+    plot_main_effects,
+    plot_predicted,
+    plot_residuals,
+    plot_sobol,
+)
+from torchdesign.analysis.report import write_report
+from torchdesign.analysis.sensitivity import SobolIndices, main_effect, sobol_indices
+from torchdesign.analysis.surface_plots import plot_contours, plot_criterion
+from torchdesign.analysis.validation import Validation, validate
+
+__all__ = [
+    "SobolIndices",
+    "Validation",
+    "main_effect",
+    "plot_bias",
+    "plot_contours",
+    "plot_criterion",
+    "plot_design",
+    "plot_error_history",
+    "plot_field_fit",
+    "plot_main_effects",
+    "plot_predicted",
+    "plot_residuals",
+    "plot_sobol",
+    "plot_u",
+    "sobol_indices",
+    "validate",
+    "write_report",
+]

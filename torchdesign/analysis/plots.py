@@ -1,0 +1,142 @@
+"""Plots of a campaign's progress and of an emulator. Each accepts axes and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchdesign._checks import choice
+from torchdesign.analysis.axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    axes_grid,
+    band,
+    label_input,
+    new_axes,
+    plain,
+    shown_inputs,
+)
+from torchdesign.analysis.sensitivity import SobolIndices, inputs_of, main_effect
+from torchdesign.analysis.validation import Validation, validate
+from torchdesign.campaign.campaign import Campaign
+from torchdesign.models import KOH, Emulator
+from torchdesign.strategies.plan import FIRST_DESIGN
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = {
+    "error_estimate": "estimated RMSE",
+    "max_error_estimate": "estimated maximum error",
+    "range": "leave-one-out range",
+    "standard_error": "standard error",
+    "misclassified": "misclassified share",
+    "reducible_share": "share of variance that runs could remove",
+}
+
+
+def plot_error_history(campaign: Campaign, output: str | None = None, ax: Axes | None = None) -> Axes:
+    """The figures that the strategy stops on, against the number of runs, with their limits dashed."""
+    rows = campaign.history
+    if not rows:
+        raise ValueError("The campaign has no error estimate yet. Finish more runs.")
+    output = choice(
+        "output", output or rows[-1]["output"], list(dict.fromkeys(row["output"] for row in rows))
+    )
+    ax, limits = new_axes(ax), campaign.strategy.limits(output)
+    for (name, limit), color in zip(limits.items(), (BLUE, ORANGE)):
+        curve = {row["runs"]: row[name] for row in rows if row["output"] == output and name in row}
+        ax.plot(
+            list(curve),
+            np.maximum(list(curve.values()), 1e-300),
+            ".-",
+            color=color,
+            label=_LABELS.get(name, name),
+        )
+        if limit:
+            ax.axhline(limit, color=color, linestyle="--", linewidth=1, label=f"limit, {limit:g}")
+    top = ax.dataLim.y1
+    ax.set(xlabel="finished runs", yscale="log", title=plain(output))
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], top * 1e-12))
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_predicted(result: Validation | Emulator | KOH, ax: Axes | None = None) -> Axes:
+    """Predicted against observed values, with 95% intervals. A model stands for its leave-one-out validation."""
+    result, ax = result if isinstance(result, Validation) else validate(result), new_axes(ax)
+    missed = np.abs(result.residuals) > 1.96
+    for chosen, color, label in ((~missed, BLUE, "inside its 95% interval"), (missed, ORANGE, "outside")):
+        if chosen.any():
+            points = result.observed[chosen], result.mean[chosen], 1.96 * result.sd[chosen]
+            ax.errorbar(*points, fmt="o", markersize=3, elinewidth=0.7, color=color, alpha=0.8, label=label)
+    ax.axline((float(result.observed.mean()),) * 2, slope=1, color=GREY, linewidth=0.8)
+    ax.set(xlabel="observed", ylabel=f"predicted ({result.method})")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_residuals(result: Validation | Emulator | KOH, ax: Axes | None = None) -> Axes:
+    """Standardised residuals against predictions. About 95% belong in the shaded band."""
+    result, ax = result if isinstance(result, Validation) else validate(result), new_axes(ax)
+    ax.axhspan(-1.96, 1.96, color=BLUE, alpha=0.12, linewidth=0)
+    ax.scatter(result.mean, result.residuals, s=12, c=np.where(np.abs(result.residuals) > 1.96, ORANGE, BLUE))
+    ax.set(xlabel=f"predicted ({result.method})", ylabel="error, in predicted sds")
+    return ax
+
+
+def plot_main_effects(model: Emulator | KOH, inputs: Sequence[str] | None = None, axes: Any = None) -> Any:
+    """The output averaged over the other inputs, with its 95% band: one of the axes for each input."""
+    space = inputs_of(model)
+    names = space.names if inputs is None else [inputs] if isinstance(inputs, str) else list(inputs)
+    axes = axes_grid(axes, len(names), share_y=True)
+    for ax, name in zip(axes, names):
+        values, effect = main_effect(model, name)
+        band(ax, values, *effect)
+        label_input(ax, "x", space, name)
+    axes[0].set_ylabel(plain(model.output))
+    return axes
+
+
+def plot_sobol(indices: SobolIndices, ax: Axes | None = None) -> Axes:
+    """First-order and total indices, with their intervals, for up to the 12 inputs that matter most."""
+    ax, order = new_axes(ax), np.argsort(indices.total)[-12:]
+    for shift, values, intervals, color, label in (
+        (0.2, indices.first, indices.first_interval, BLUE, "alone"),
+        (-0.2, indices.total, indices.total_interval, ORANGE, "with interactions"),
+    ):
+        errors = np.abs(intervals[order].T - values[order])
+        ax.barh(np.arange(len(order)) + shift, values[order], 0.4, xerr=errors, color=color, label=label)
+    ax.set_yticks(range(len(order)), [plain(indices.names[j]) for j in order])
+    ax.set_xlabel("share of the output's variance")
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_design(campaign: Campaign, inputs: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """The runs on two inputs, coloured in the order chosen. With one input, the order is the vertical axis."""
+    space, ax, runs = campaign.space, new_axes(ax), campaign.runs
+    names = shown_inputs(space, inputs)
+    columns = [space.names.index(name) for name in names]
+    points = np.array([[*run.x[columns], run.id] for run in runs]).reshape(len(runs), len(names) + 1)
+    failed = np.array([run.state == "failed" for run in runs], dtype=bool)
+    first = (
+        np.array([run.notes.get("rule", FIRST_DESIGN) == FIRST_DESIGN for run in runs], dtype=bool) & ~failed
+    )
+    if first.any():
+        ax.scatter(*points[first, :2].T, s=26, facecolors="none", edgecolors=GREY, label="first design")
+    if failed.any():
+        ax.scatter(*points[failed, :2].T, s=30, marker="x", color="crimson", label="failed")
+    if (chosen := ~first & ~failed).any():
+        dots = ax.scatter(*points[chosen, :2].T, s=26, c=points[chosen, -1], cmap="viridis")
+        ax.figure.colorbar(dots, ax=ax, label="run").locator.set_params(integer=True)  # type: ignore[call-arg]
+    ax.set_ylabel("run")
+    for axis, name in zip("xy", names):
+        label_input(ax, axis, space, name)
+    if (first | failed).any():
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+    return ax

@@ -1,0 +1,155 @@
+"""The `torchdesign` command. Nothing heavy is imported until a command needs it."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module, resources
+from typing import Any
+
+from torchdesign import __version__
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchdesign", description="Emulate an expensive simulator from as few runs as possible."
+    )
+    parser.add_argument("--version", action="version", version=f"torchdesign {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, summary: str, first: str, *, tables: bool = False, outputs: bool = False
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if first == "study":
+            sub.add_argument(
+                "study", nargs="?", default="study.toml", help="the study file (default: study.toml)"
+            )
+        elif first == "model":
+            sub.add_argument("model", help="a saved model, a study file or a campaign's database")
+        if tables:
+            sub.add_argument(
+                "--decimal",
+                choices=[".", ","],
+                metavar="MARK",
+                help="the tables' decimal mark, if it is ambiguous",
+            )
+            sub.add_argument(
+                "--encoding", help="the tables' encoding, if it is neither Unicode nor Windows-1252"
+            )
+            sub.add_argument("--sheet", help="which sheet of a workbook to read")
+        if outputs:
+            sub.add_argument(
+                "--failed-value",
+                type=float,
+                action="append",
+                default=[],
+                metavar="VALUE",
+                help="an output that marks a failed run",
+            )
+        return sub
+
+    command("init", "write a commented study file that runs as it is", "study")
+    command("run", "run or resume a study", "study")
+    command("ask", "print proposed runs as CSV, to run anywhere", "study").add_argument(
+        "-n", type=int, default=1, help="how many (default: 1)"
+    )
+    tell = command(
+        "tell",
+        "record results, all or nothing: by id, or as existing runs where there is none",
+        "study",
+        tables=True,
+        outputs=True,
+    )
+    tell.add_argument("results", help="a table with the outputs, and an id or the inputs")
+    tell.add_argument(
+        "--output", type=_names, help="the outputs' columns, separated by commas, if the table has others"
+    )
+    command("status", "show the runs, failures, error estimate and why it stopped", "study").add_argument(
+        "--json", action="store_true", help="as JSON"
+    )
+    command("export", "print every run as CSV", "study")
+
+    fit = command(
+        "fit", "fit an emulator, or a calibrated model, to a table of runs", "", tables=True, outputs=True
+    )
+    fit.add_argument("runs", help="a table of simulator runs")
+    fit.add_argument("--inputs", type=_names, required=True, help="the inputs' columns, separated by commas")
+    fit.add_argument("--output", required=True, help="the output's column")
+    fit.add_argument("--save", metavar="FILE", help="where to save the model, such as model.npz")
+    fit.add_argument("--log", type=_names, default=[], help="the inputs to model on a log scale")
+    fit.add_argument("--kernel", default="auto", help="auto (default), rbf, matern52 or matern32")
+    fit.add_argument(
+        "--noise", choices=["auto", "yes", "no"], default="auto", help="whether the simulator is noisy"
+    )
+    fit.add_argument("--field", metavar="TABLE", help="field measurements to calibrate against")
+    fit.add_argument(
+        "--calibration", type=_names, default=[], help="the inputs to estimate from the field data"
+    )
+
+    predict = command("predict", "print predictions at a table's points as CSV", "model", tables=True)
+    predict.add_argument("points", help="a table with a column for each input")
+    report = command(
+        "report", "write one HTML page on whether to trust the emulator", "model", tables=True, outputs=True
+    )
+    report.add_argument(
+        "-o", "--out", metavar="FILE", help="where to write it (default: MODEL's name with .html)"
+    )
+    report.add_argument("--test", metavar="TABLE", help="runs that the model has not seen, to validate it on")
+    return parser
+
+
+def _init(arguments: argparse.Namespace) -> None:
+    try:
+        with open(arguments.study, "xb") as file:
+            file.write(resources.files(__name__).joinpath("study.toml").read_bytes())
+    except FileExistsError:
+        raise ValueError(
+            f"{arguments.study} already exists, and was left as it is. Give another name."
+        ) from None
+    print(f"Wrote {arguments.study}. Next: torchdesign run {arguments.study}", file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if arguments.command == "init":
+                _init(arguments)
+            else:
+                home = (
+                    "model_commands"
+                    if arguments.command in ("fit", "predict", "report")
+                    else "study_commands"
+                )
+                getattr(import_module(f"{__name__}.{home}"), arguments.command)(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted. Every finished run is kept; the same command goes on from here.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
+        named = isinstance(error, OSError) and error.filename
+        message = (
+            f"{error.filename}: {error.strerror}." if named and isinstance(error, OSError) else str(error)
+        )
+        print("torchdesign: error:", message, *getattr(error, "__notes__", []), file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,43 @@
+"""The emulator as a scikit-learn regressor. Needs the `sklearn` extra."""
+
+from typing import Any
+
+from torchdesign._extras import require
+from torchdesign.models import Emulator
+from torchdesign.space import Space
+from torchdesign.space.arrays import column_names
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["EmulatorRegressor"]
+
+
+class EmulatorRegressor(RegressorMixin, BaseEstimator):
+    """`Emulator.fit` behind scikit-learn's interface. The arguments are those of `Emulator.fit`.
+
+    Attributes:
+        emulator_: The fitted `Emulator`.
+    """
+
+    def __init__(
+        self, space: Space | None = None, kernel: str = "auto", mean: str = "constant", noise: Any = "auto"
+    ) -> None:
+        self.space, self.kernel, self.mean, self.noise = space, kernel, mean, noise
+
+    def _in_order(self, X: Any) -> Any:
+        return X[self.space.names] if self.space is not None and column_names(X) else X
+
+    def fit(self, X: Any, y: Any) -> "EmulatorRegressor":
+        """Fit the emulator to `n x d` inputs and `n` outputs."""
+        X, y = validate_data(self, self._in_order(X), y, y_numeric=True, ensure_min_samples=2)
+        self.emulator_ = Emulator.fit(X, y, self.space, kernel=self.kernel, mean=self.mean, noise=self.noise)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean, or the mean and the sd."""
+        check_is_fitted(self)
+        X = validate_data(self, self._in_order(X), reset=False)
+        return tuple(self.emulator_.predict(X)) if return_std else self.emulator_.predict_mean(X)
