@@ -107,11 +107,11 @@ def peer_error(name: str, peer: str, seed: int) -> float:
 
 
 def peer_cases(names: list[str], seeds: int) -> list[tuple[str, str, int]]:
-    """BoTorch's sequential design takes seconds a step, so it gets three seeds and two-input simulators."""
+    """BoTorch's sequential design takes seconds a step, so it gets two seeds and two-input simulators."""
     return [
         (name, peer, seed)
         for peer in PEERS
         for seed in range(seeds)
         for name in names
-        if peer != "botorch_nipv" or (seed < 3 and len(suite.load(name).problem.space) == 2)
+        if peer != "botorch_nipv" or (seed < 2 and len(suite.load(name).problem.space) == 2)
     ]

@@ -84,7 +84,7 @@ def test_range_matches_really_dropping_each_run(refit, pending):
         ]
     expected = np.ptp([fold.predict_mean(AT) for fold in [model, *folds]], axis=0)
     np.testing.assert_allclose(
-        scores(A.LOORange(model, [0, 1], refit, waiting)), expected, rtol=0.1 if refit else 1e-7
+        scores(A.LOORange(model, [0, 1], refit, waiting)), expected, rtol=0.02 if refit else 1e-7
     )
 
 

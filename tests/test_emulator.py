@@ -207,7 +207,7 @@ def test_no_global_state_changes():
             torch.get_default_dtype(),
             torch.get_num_threads(),
             list(warnings.filters),
-        )  # noqa: NPY002
+        )
 
     td.Campaign  # noqa: B018  (importing BoTorch adds its own warning filters)
     before = state()

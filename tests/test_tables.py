@@ -85,7 +85,7 @@ def test_one_column_and_no_rows(tmp_path):
     ("content", "message"),
     [
         ("a,y\n1,2\n\n3,oops\n", "row 4, column 'y': 'oops'"),
-        ("a,y\nx1,oops\n1,2\n3,4\n", "row 2, column 'a'"),
+        ("a,y\nx1,7\n1,2\n3,4\n", "row 2, column 'a'"),
         ("a,y\n1,2\n,3\n", "row 3, column 'a': the cell is empty"),
         ("a,y\n1,2\n3,4,5\n6,7\n", "row 3: there are 3 cells"),
         ("a y z\n1 2 3\n4 5\n6 7 8\n", "row 3: there are 2 cells"),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdesign.acquisition.contour import LogMultiContourEI
 from torchdesign.acquisition.improvement import LogEIGF, LogVIGF
-from torchdesign.acquisition.imspe import DEFAULT_NODES, qLogIMSPEGain
+from torchdesign.acquisition.imspe import qLogIMSPEGain
 from torchdesign.acquisition.koh_imspe import qLogKOHIMSPEGain
 from torchdesign.acquisition.loo_range import LOORange
 from torchdesign.acquisition.smed import LogSMED
@@ -21,7 +21,7 @@ def _imspe(
     model: Model,
     bounds: list[tuple[float, float]],
     X_pending: Tensor | None = None,
-    nodes: Any = DEFAULT_NODES,
+    nodes: Any = None,
     seed: int = 0,
 ) -> dict[str, Any]:
     space = torch.as_tensor(bounds, dtype=torch.float64).mT
@@ -30,7 +30,7 @@ def _imspe(
 
 @acqf_input_constructor(qLogKOHIMSPEGain)
 def _koh_imspe(
-    model: Model, X_pending: Tensor | None = None, nodes: Any = DEFAULT_NODES, seed: int = 0
+    model: Model, X_pending: Tensor | None = None, nodes: Any = None, seed: int = 0
 ) -> dict[str, Any]:
     return {"koh": model, "X_pending": X_pending, "nodes": nodes, "seed": seed}
 

@@ -8,18 +8,16 @@ The sum of squares over nodes cannot cancel, but is only as exact as its nodes.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import torch
 from torch import Tensor
 
-from torchdesign.models.integrals import BoxAverages, gauss_legendre
+from torchdesign.models.integrals import BoxAverages, gauss_legendre, nodes_to_resolve
 from torchdesign.models.kriging import Features, Kriging, cholesky
-from torchdesign.models.prior import Points
+from torchdesign.models.prior import Points, Prior
 
 _EPSILON = torch.finfo(torch.float64).eps
-# A product rule needs this many nodes an input to beat Sobol points, and gains nothing past the second figure.
-_GRID_NODES = (8, 128)
+_FINEST_GRID = 1024
 # Elements of the candidate-by-node covariance held at once.
 _CHUNK = 2**21
 
@@ -45,28 +43,26 @@ class Region:
         return cls(nodes, nodes.new_full((len(nodes),), 1 / len(nodes)))
 
     @classmethod
-    def of_cube(cls, to_rows: Callable[[Tensor], Tensor], even: Tensor) -> "Region":
-        """The image of the unit cube, with at most as many nodes as `even`, which covers the cube evenly."""
+    def of_cube(cls, prior: Prior, to_rows: Callable[[Tensor], Tensor], even: Tensor) -> "Region":
+        """The image of the unit cube, on a grid if that takes no more nodes than `even`, and else on those."""
         count, d = even.shape
-        side = min(int(count ** (1 / max(d, 1)) + 1e-9), _GRID_NODES[1] if d > 1 else 8 * _GRID_NODES[1])
-        if side >= _GRID_NODES[0]:
+        low, high = to_rows(torch.stack([even.new_zeros(d), even.new_ones(d)]))
+        # A grid that is too coarse has few distinct values of each input, and is far worse than Sobol points.
+        needed = nodes_to_resolve(prior, low, high)
+        side = min(int(count ** (1 / d) + 1e-9), needed * {1: 8, 2: 2}.get(d, 1), _FINEST_GRID)
+        if on_grid := side >= needed:
             line, line_weights = gauss_legendre(side)
-            index = (
-                torch.tensor(list(product(range(side), repeat=d)), dtype=torch.long)
-                if d < 2
-                else torch.cartesian_prod(*[torch.arange(side)] * d)
-            )
+            index = torch.cartesian_prod(*[torch.arange(side)] * d).reshape(-1, d)
             U, weights = line[index], line_weights[index].prod(dim=1)
         else:
             U, weights = even, even.new_full((count,), 1 / count)
         nodes = to_rows(U)
-        low, high = to_rows(torch.stack([U.new_zeros(d), U.new_ones(d)]))
         free = low != high
         # It stays a box unless the model's scales differ from the region's, as with a log or a warp.
-        is_box = int(free.sum()) == d > 0 and torch.allclose(
+        is_box = int(free.sum()) == d and torch.allclose(
             ((nodes - low) / (high - low))[:, free], U, rtol=0, atol=1e-10
         )
-        return cls(nodes, weights, (low, high) if is_box else None, side >= 32)
+        return cls(nodes, weights, (low, high) if is_box else None, on_grid)
 
 
 class Gain:
@@ -97,7 +93,9 @@ class Gain:
         # N is at most var(x) times the mean variance, which often settles it before any integral is taken.
         if (_EPSILON * reach * typical / (variance * variance.mean())).median() > allowed:
             return None
-        closed = _ClosedForm(kriging, BoxAverages(kriging.prior, low, high))
+        closed = _ClosedForm(
+            kriging, BoxAverages(kriging.prior, low, high), self._earlier and self._earlier._closed
+        )
         exact = closed.numerator(probes, (len(picks), 1))[:, 0, 0].clamp_min(1e-300)
         return closed if (4 * _EPSILON * reach * closed.largest / exact).quantile(0.75) <= allowed else None
 
@@ -152,10 +150,14 @@ class Gain:
 class _ClosedForm:
     """`N = w(x, x) - c'w(X, x) - w(x, X) c + c'W c`, with the runs bordered by the mean's basis."""
 
-    def __init__(self, kriging: Kriging, averages: BoxAverages) -> None:
+    def __init__(self, kriging: Kriging, averages: BoxAverages, earlier: "_ClosedForm | None") -> None:
         self._kriging, self._averages = kriging, averages
         self._runs = averages.sections(kriging.points)
-        W, border = averages.products(self._runs, self._runs), averages.with_basis(self._runs)
+        known = len(earlier._kriging.rows) if earlier else 0
+        W = averages.products(self._runs, [section.take(slice(known, None)) for section in self._runs])
+        if earlier:
+            W = torch.cat([torch.cat([earlier._W[:known, :known], W[:known].mT]), W], dim=1)
+        border = averages.with_basis(self._runs)
         self.largest = W.diagonal().max()
         self._W = torch.cat(
             [torch.cat([W, border], dim=1), torch.cat([border.mT, averages.basis_products()], dim=1)]

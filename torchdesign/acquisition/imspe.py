@@ -16,8 +16,6 @@ from torchdesign.models.stock import process_of
 from torchdesign.space import Log, Space
 from torchdesign.space.arrays import as_floats, as_points
 
-DEFAULT_NODES = 8192
-
 
 class LogGain(Criterion):
     """The log of the fall in mean posterior variance over a region."""
@@ -60,17 +58,15 @@ class qLogIMSPEGain(LogGain):
         space: Where to average: a `Space`, or `2 x d` bounds.
         X_pending: `m x d` runs that have started but not finished.
         nodes: For the sum of squares, used where the closed form would cancel or does not exist: how many
-            nodes at most. Or `m x d` points, to average over those in place of the space.
+            nodes at most (by default up to 8,192). Or `m x d` points, to average over those in place of the space.
         seed: Scrambles the nodes.
     """
 
     def __init__(
-        self, model: Model, space: Any, X_pending: Any = None, *, nodes: Any = DEFAULT_NODES, seed: int = 0
+        self, model: Model, space: Any, X_pending: Any = None, *, nodes: Any = None, seed: int = 0
     ) -> None:
         process = process_of(model)
-        super().__init__(
-            model, process, region_of(as_space(space, model), process.encode, nodes, seed), X_pending
-        )
+        super().__init__(model, process, region_of(as_space(space, model), process, nodes, seed), X_pending)
 
 
 def as_space(space: Any, model: Any) -> Space:
@@ -97,8 +93,13 @@ def as_space(space: Any, model: Any) -> Space:
     return space
 
 
-def region_of(space: Space, encode: Any, nodes: Any, seed: int) -> Region:
+def region_of(space: Space, process: Process, nodes: Any, seed: int) -> Region:
     """The space, or the given points, in a model's rows."""
+    encode = process.encode
+    if (
+        nodes is None
+    ):  # three or four inputs are too many for a fine grid, and few enough for Sobol points to do well
+        nodes = 4096 if len(space) in (3, 4) else 8192
     if hasattr(nodes, "__len__"):
         points = as_points(nodes, space.names, "nodes")
         count("The number of nodes", len(points))
@@ -106,4 +107,4 @@ def region_of(space: Space, encode: Any, nodes: Any, seed: int) -> Region:
     even = torch.from_numpy(space.unit_nodes(count("nodes", nodes), seed))
     if space.constraints:
         return Region.of_points(encode(space.from_unit(even)))
-    return Region.of_cube(lambda U: encode(space.from_unit(U)), even)
+    return Region.of_cube(process.kriging.prior, lambda U: encode(space.from_unit(U)), even)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchdesign.acquisition.gain import Region
-from torchdesign.acquisition.imspe import DEFAULT_NODES, LogGain, region_of
+from torchdesign.acquisition.imspe import LogGain, region_of
 from torchdesign.models import KOH
 
 
@@ -24,7 +24,7 @@ class qLogKOHIMSPEGain(LogGain):
 
     model: KOH
 
-    def __init__(self, koh: KOH, X_pending: Any = None, *, nodes: Any = DEFAULT_NODES, seed: int = 0) -> None:
+    def __init__(self, koh: KOH, X_pending: Any = None, *, nodes: Any = None, seed: int = 0) -> None:
         if not isinstance(koh, KOH):
             raise TypeError(
                 f"koh must be a torchdesign.KOH, not {type(koh).__name__}. For others use qLogIMSPEGain."
@@ -32,7 +32,7 @@ class qLogKOHIMSPEGain(LogGain):
         if koh.input_space is None:
             region = Region.of_points(koh.process.encode(torch.empty(1, 0, dtype=torch.float64)))
         else:
-            region = region_of(koh.input_space, koh.process.encode, nodes, seed)
+            region = region_of(koh.input_space, koh.process, nodes, seed)
         super().__init__(koh, koh.simulator_process, region, X_pending)
 
     @property

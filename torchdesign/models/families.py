@@ -11,13 +11,17 @@ from torch import Tensor
 
 Interval = tuple[Tensor, Tensor]
 
+# Kernels are most of the work, and on some processors torch's exp2 is three times as fast as its exp.
+_LOG2_E = math.log2(math.e)
+_ZERO = torch.zeros((), dtype=torch.float64)
+
 
 class Family(ABC):
     """A correlation `k(gap)`, where `gap` is a signed distance in lengthscales."""
 
     @abstractmethod
-    def value(self, gap: Tensor) -> Tensor:
-        """`k(gap)`."""
+    def value(self, gap: Tensor, out: Tensor | None = None) -> Tensor:
+        """`k(gap)`, written into `out` if that is given; it may be `gap` itself."""
 
     @abstractmethod
     def log_slope(self, gap: Tensor) -> Tensor:
@@ -37,8 +41,8 @@ class Family(ABC):
 class RBF(Family):
     """`exp(-gap^2 / 2)`."""
 
-    def value(self, gap: Tensor) -> Tensor:
-        return (gap * gap).mul_(-0.5).exp_()
+    def value(self, gap: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.addcmul(_ZERO, gap, gap, value=-0.5 * _LOG2_E, out=out).exp2_()
 
     def log_slope(self, gap: Tensor) -> Tensor:
         return -gap
@@ -72,9 +76,9 @@ class Matern(Family):
     def _polynomial(self, r: Tensor) -> Tensor:
         return torch.addcmul(r + 1, r, r, value=self.curvature) if self.curvature else r + 1
 
-    def value(self, gap: Tensor) -> Tensor:
-        r = gap.abs().mul_(self.rate)
-        return self._polynomial(r) * r.neg().exp_()
+    def value(self, gap: Tensor, out: Tensor | None = None) -> Tensor:
+        r = torch.abs(gap, out=out).mul_(self.rate)
+        return torch.mul(self._polynomial(r), torch.mul(r, -_LOG2_E, out=out).exp2_(), out=out)
 
     def log_slope(self, gap: Tensor) -> Tensor:
         r, square = gap.abs().mul_(self.rate), self.rate**2

@@ -19,7 +19,7 @@ _RUNS_TO_REFINE = 3000
 # In a campaign, the forms are compared again when the runs have grown by this factor.
 _GROWTH = 1.15
 # About the least that leaves the posterior variance a few sound digits, for up to 100 runs.
-_NUGGET = 3e-14
+_NUGGET = 1e-13
 # The log likelihood that each addition to the textbook model must earn.
 _COST_OF_WEIGHTS = _COST_OF_WARPS = 2.0
 _COST_OF_NOISE = 3.0
@@ -93,6 +93,8 @@ def fit_hyperparameters(
             ]
         trials += found
     best = min(trials, key=_score)
+    if options.kernel != "auto":  # a textbook model is worth finding exactly, and is cheap
+        best = minimise(best.objective, best.theta, steps=10, enough=1e-4)
     kernel = best.kernel
     noisy = best.objective.form.noisy or (data.known_noise is not None and bool(data.known_noise.any()))
     widened = (

@@ -7,6 +7,7 @@ analytic for textbook kernels. With warps or ANOVA weights they are Gauss-Legend
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import numpy as np
 import torch
@@ -16,7 +17,8 @@ from torchdesign.models.families import FAMILIES
 from torchdesign.models.kernels import Correlation
 from torchdesign.models.prior import Points, Prior
 
-_BLOCK = 2**18
+_BLOCK = 2**16
+_MOST_NODES = 384
 
 
 @cache
@@ -24,6 +26,19 @@ def gauss_legendre(n: int) -> tuple[Tensor, Tensor]:
     """Nodes on [0, 1], and weights that sum to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(n)
     return torch.tensor((nodes + 1) / 2), torch.tensor(weights / 2)
+
+
+def nodes_to_resolve(prior: Prior, low: Tensor, high: Tensor) -> int:
+    """How many Gauss-Legendre nodes an input needs, for the shortest lengthscale where its warp shortens it most."""
+    needed = 0.0
+    for term in prior.terms:
+        if not isinstance(kernel := term.kernel, Correlation):
+            return 64
+        stretch = 1.0 if kernel.warps is None else (kernel.warps.abs() / 2).exp()
+        steepest = max((term.inputs(high - low).abs() * stretch / kernel.lengthscales).tolist(), default=0.0)
+        # A Matern kernel has a kink at every run, whatever its lengthscale.
+        needed = max(needed, 12 + 3 * steepest if kernel.family == "rbf" else 48 + 6 * steepest)
+    return 4 * math.ceil(needed / 4)
 
 
 @dataclass(frozen=True)
@@ -39,6 +54,9 @@ class Section:
     amplitude: Tensor
     lines: Tensor
     lengths: Tensor
+
+    def take(self, index: Tensor | slice) -> "Section":
+        return Section(self.amplitude[..., index], self.lines[..., index, :], self.lengths)
 
     def batched(self, shape: tuple[int, int]) -> "Section":
         """The same points as `b` batches of `q`."""
@@ -64,19 +82,10 @@ class BoxAverages:
         self._free = [term.inputs(free) for term in prior.terms]
         self._family = FAMILIES[self._kernels[0].family]
         self._analytic = all(k.textbook and k.family == self._kernels[0].family for k in self._kernels)
-        nodes, self._weights = gauss_legendre(1 if self._analytic else self._node_count())
+        nodes, self._weights = gauss_legendre(
+            1 if self._analytic else min(nodes_to_resolve(prior, low, high), _MOST_NODES)
+        )
         self._nodes = prior.points(low + nodes[:, None] * (high - low))
-
-    def _node_count(self) -> int:
-        """Enough nodes for the shortest lengthscale, where its warp shortens it most."""
-        steepest = 0.0
-        for term, kernel in zip(self.prior.terms, self._kernels):
-            stretch = 1.0 if kernel.warps is None else (kernel.warps.abs() / 2).exp()
-            steepest = max(
-                steepest, float((term.inputs(self._high - self._low) * stretch / kernel.lengthscales).max())
-            )
-        smooth = all(kernel.family == "rbf" for kernel in self._kernels)
-        return 16 * min(math.ceil(1 + steepest / 5 if smooth else 3 + steepest / 2), 24)
 
     def sections(self, points: Points) -> list[Section]:
         """What `products` and `with_basis` need of `... x n` points."""
@@ -98,14 +107,13 @@ class BoxAverages:
 
     def products(self, A: list[Section], B: list[Section]) -> Tensor:
         """The `... x p x m` averages of `k(t, a) k(t, b)`."""
-        total = torch.zeros((), dtype=torch.float64)
-        for a in A:
-            for b in B:
-                # A term that no row has, like the bias at simulator runs, adds nothing.
-                if len(A) == 1 or (a.amplitude.any() and b.amplitude.any()):
-                    total = total + self._pairs(a, b) * (
-                        a.amplitude[..., :, None] * b.amplitude[..., None, :]
-                    )
+        total = A[0].amplitude.new_zeros(*A[0].amplitude.shape, B[0].amplitude.shape[-1])
+        for a, b in product(A, B):
+            if a.amplitude.any() and b.amplitude.any():
+                # Few rows have a bias, and analytic integrals are too dear to take for those that do not.
+                has = slice(None) if b.amplitude.ndim > 1 or b.amplitude.all() else b.amplitude != 0
+                b = b.take(has)
+                total[..., has] += self._pairs(a, b) * (a.amplitude[..., :, None] * b.amplitude[..., None, :])
         return total
 
     def _pairs(self, a: Section, b: Section) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdesign.models.families import FAMILIES
 
 # Elements in one block of work, so that its temporaries stay in the processor's cache.
-_BLOCK = 2**15
+_BLOCK = 2**16
 
 
 def warp(U: Tensor, strength: Tensor) -> Tensor:
@@ -64,10 +64,10 @@ class Correlation:
         assert self.weights is not None
         return 1 - self.weights[:, None, None], self.weights[:, None, None]
 
-    def factors(self, gaps: Tensor) -> Tensor:
+    def factors(self, gaps: Tensor, out: Tensor | None = None) -> Tensor:
         """Each input's factor, for `... x d x p x m` gaps between embedded points."""
-        values = FAMILIES[self.family].value(gaps)
-        return values if self.weights is None else torch.addcmul(self._mix[0], self._mix[1], values)
+        values = FAMILIES[self.family].value(gaps, out)
+        return values if self.weights is None else torch.addcmul(self._mix[0], self._mix[1], values, out=out)
 
     def log_derivatives(self, gaps: Tensor, factors: Tensor) -> tuple[Tensor, Tensor | None]:
         """The derivatives of each factor's log: in its gap, and (plus `w`) in the logit of its weight."""
@@ -83,11 +83,17 @@ class Correlation:
             return self.factors(A.unsqueeze(-1) - B.unsqueeze(-2)).prod(dim=-3)
         if A.requires_grad:
             return _Between.apply(A, B, self)
-        rows = max(1, _BLOCK // max(B.numel(), 1))
-        result = A.new_empty(A.shape[1], B.shape[1])
-        B = B.unsqueeze(1)
+        if A.shape[1] > B.shape[1]:  # the longer side goes innermost, where the loops are vectorised
+            return self.between(B, A).mT
+        rows = max(1, min(_BLOCK // max(B.numel(), 1), A.shape[1]))
+        result, gaps, B = (
+            A.new_empty(A.shape[1], B.shape[1]),
+            A.new_empty(len(A), rows, B.shape[1]),
+            B.unsqueeze(1),
+        )
         for block, out in zip(A.unsqueeze(2).split(rows, dim=1), result.split(rows)):
-            torch.prod(self.factors(block - B), dim=0, out=out)
+            gaps = torch.sub(block, B, out=gaps if len(out) == rows else None)
+            torch.prod(self.factors(gaps, out=gaps), dim=0, out=out)
         return result
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:

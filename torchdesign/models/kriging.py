@@ -110,15 +110,11 @@ class Kriging:
         return Features(points, k, v, self.prior.basis(points.rows) @ self._R_inverse - v @ self.Q)
 
     def carry(self, earlier: Features) -> Features:
-        """Features from before `extend`, brought up to date at the cost of the added runs alone."""
-        n = earlier.k.shape[-1]
-        if n == len(self.rows):
-            return earlier
+        """Features from before `extend`, brought up to date at the cost of the added runs, to which `k` is cut."""
+        n = earlier.v.shape[-1]
         k = self.prior.covariance(earlier.points, self.prior.points(self.rows[n:]))
         v = solve_triangular(self.L[n:, n:].mT, k - earlier.v @ self.L[n:, :n].mT, upper=True, left=False)
-        return self.whiten(
-            earlier.points, torch.cat([earlier.k, k], dim=-1), torch.cat([earlier.v, v], dim=-1)
-        )
+        return self.whiten(earlier.points, k, torch.cat([earlier.v.mT, v.mT]).mT)
 
     def mean(self, rows: Tensor, k: Tensor | None = None) -> Tensor:
         """The posterior mean, `... x m`."""

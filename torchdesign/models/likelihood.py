@@ -25,8 +25,6 @@ from torchdesign.space.arrays import Array
 _BLOCK = 2**16
 _KEPT = 2**23
 _LEAST_VARIANCE = 1e-24
-# A Newton step that promises less log likelihood than this is not taken.
-_ENOUGH = 0.02
 
 
 @dataclass(frozen=True)
@@ -222,11 +220,11 @@ class Trial:
         return gradient.numpy() + self._penalty[1], information.numpy() + self._penalty[2]
 
 
-def minimise(objective: Objective, theta: Array, steps: int = 40) -> Trial:
+def minimise(objective: Objective, theta: Array, steps: int = 40, enough: float = 0.02) -> Trial:
     """Newton's method on the average information, damped as Levenberg and Marquardt do.
 
     It takes a few steps where L-BFGS takes dozens, and the rounding noise of a nearly singular likelihood,
-    which stalls a line search, only ends it.
+    which stalls a line search, only ends it. So does a step that promises less than `enough`.
     """
     best, damping = Trial(objective, theta), 0.0
     for _ in range(steps if len(theta) else 0):
@@ -241,7 +239,7 @@ def minimise(objective: Objective, theta: Array, steps: int = 40) -> Trial:
         )
         step *= 2 / max(2, np.abs(step).max())
         promised = -(gradient @ step + 0.5 * step @ curvature @ step)
-        if not promised > _ENOUGH:
+        if not promised > enough:
             break
         trial = Trial(objective, (theta + step).clip(objective.lower, objective.upper))
         kept = (best.value - trial.value) / promised

@@ -37,6 +37,14 @@ class ProcessPosterior(GPyTorchPosterior):
         self._mean = process.output(rows, process.kriging.mean(rows, self._at.k))
 
     @property
+    def device(self) -> torch.device:
+        return self._mean.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._mean.dtype
+
+    @property
     def mean(self) -> Tensor:
         """`batch x q x 1`."""
         return self._mean[..., None]

@@ -63,7 +63,10 @@ class Prior:
         """`... x p x m`."""
         parts = []
         for term, a, b in zip(self.terms, A.embedded, B.embedded):
-            part = term.kernel.between(a, b) * term.amplitude(A.rows)
+            if term.gate is not None and not A.rows[..., term.gate].any():
+                continue
+            part, amplitude = term.kernel.between(a, b), term.amplitude(A.rows)
+            part = part * amplitude if part.requires_grad or A.rows.requires_grad else part.mul_(amplitude)
             parts.append(part if term.gate is None else part * B.rows[..., None, :, term.gate])
         return sum(parts[1:], parts[0])
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdesign.models.kriging import Kriging
 
 # Elements of the point-by-run covariance held at once while predicting.
-_CHUNK = 2**19
+_CHUNK = 2**18
 
 
 class Prediction(NamedTuple):
@@ -45,13 +45,13 @@ class Process:
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... x d` points, with gradients."""
-        rows = self.encode(X.reshape(-1, X.shape[-1]))
+        rows = self.encode(X.flatten(end_dim=-2))
         at = self.kriging.features(rows)
         mean, variance = self.output(rows, self.kriging.mean(rows, at.k)), self.kriging.variance(at)
         return mean.reshape(X.shape[:-1]), variance.reshape(X.shape[:-1]) * self.scale**2
 
     def _chunks(self, X: Tensor, *results: Tensor) -> Any:
-        size = max(64, _CHUNK // self.kriging.rows.shape[-2])
+        size = max(256, _CHUNK // self.kriging.rows.shape[-2])
         return zip(*(tensor.split(size) for tensor in (X, *results)))
 
     @torch.no_grad()

@@ -133,6 +133,6 @@ class Polytope:
         """Move points that are on or past a constraint toward the centre until they are just inside."""
         rows = slice(None, -2 * self.d)
         room = self.b[rows] - self.A[rows] @ self.centre
-        margin = min(1e-12, self.radius / 4)
+        margin = min(1e-12, self.radius / 500)
         excess = ((U - self.centre) @ self.A[rows].T / (room - margin)).max(axis=1, keepdims=True)
         return np.where(excess > 1, self.centre + (U - self.centre) / np.maximum(excess, 1), U)

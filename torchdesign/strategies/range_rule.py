@@ -82,6 +82,8 @@ class RangeRule(Strategy):
     def check(self, space: Space, budget: int | None = None) -> None:
         super().check(space)
         corners = len(self.required_runs(space))
+        if corners <= self.initial(space):
+            return
         message = f"The first design runs all {corners:,} vertices of the space"
         if budget is not None and corners >= budget:
             raise ValueError(

@@ -33,7 +33,7 @@ class Effort:
     @classmethod
     def for_batch(cls, size: int) -> "Effort":
         """In a large batch each run matters less, since the later ones make up for it."""
-        return cls(128, 4, 12) if size <= 8 else cls(48, 2, 4)
+        return cls(128, 4, 12) if size <= 8 else cls(32, 2, 2)
 
 
 class _OnUnitCube(AcquisitionFunction):
