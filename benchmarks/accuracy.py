@@ -17,9 +17,7 @@ def learning_curve(name: str, seed: int) -> dict[str, Any]:
     case = suite.load(name)
     campaign, errors = td.Campaign(case.problem.space, seed=seed), {}
     for budget in range(3 * len(case.problem.space) + 2, case.budget + 1):
-        errors[budget] = case.error(
-            campaign.run(case.problem, budget=budget).model.predict_mean(case.test[0])
-        )
+        errors[budget] = case.error(campaign.run(case.problem, budget=budget).model.predict_mean(case.test[0]))
     return {"errors": errors, "coverage": td.analysis.validate(campaign.model, *case.test).coverage}
 
 
@@ -35,9 +33,7 @@ def stops(name: str, measure: str, workers: int, seed: int) -> dict[str, Any]:
     for tolerance in TOLERANCES:
         campaign.strategy = td.GlobalFit(**{measure: tolerance * y.std()})
         while pending := pending + (
-            []
-            if campaign.should_wait
-            else campaign.ask(min(workers - len(pending), MOST_RUNS - len(campaign.runs)))
+            [] if campaign.should_wait else campaign.ask(min(workers - len(pending), MOST_RUNS - len(campaign.runs)))
         ):
             run = pending.pop(rng.integers(len(pending)))
             campaign.tell(run.id, case.problem(run.x))
@@ -57,25 +53,14 @@ def report_accuracy(groups: dict[str, list[str]], ours: dict[Any, Any], theirs: 
         case, records = suite.load(name), harness.select(ours, name)
         error = float(np.median([record["errors"][str(case.budget)] for record in records]))
         rivals = [
-            float(np.median(found)) if (found := harness.select(theirs, name, peer)) else ""
-            for peer in peers.PEERS
+            float(np.median(found)) if (found := harness.select(theirs, name, peer)) else "" for peer in peers.PEERS
         ]
         scores[name] = error / min(rival for rival in rivals if rival)
         coverages[name] = float(np.median([record["coverage"] for record in records]))
         rows.append(
-            [
-                name,
-                len(case.problem.space),
-                case.budget,
-                error,
-                *rivals,
-                scores[name],
-                f"{coverages[name]:.0%}",
-            ]
+            [name, len(case.problem.space), case.budget, error, *rivals, scores[name], f"{coverages[name]:.0%}"]
         )
-    harness.print_table(
-        ["simulator", "inputs", "runs", "torchdesign", *peers.PEERS, "ratio", "coverage"], rows
-    )
+    harness.print_table(["simulator", "inputs", "runs", "torchdesign", *peers.PEERS, "ratio", "coverage"], rows)
     if "held out" in groups:
         groups = groups | {"development and held out": groups["development"] + groups["held out"]}
     harness.print_table(
@@ -100,28 +85,18 @@ def report_stops(ours: dict[Any, Any]) -> None:
             for name, record, t in (
                 (case[0], r, t) for case, r in ours.items() if case[1:3] == setting for t in tolerances
             ):
-                errors, stop = (
-                    {int(n): error for n, error in record["errors"].items()},
-                    record["stops"].get(str(t)),
-                )
+                errors, stop = ({int(n): error for n, error in record["errors"].items()}, record["stops"].get(str(t)))
                 if stop:
                     misses.append(errors[stop] / t)
                     if misses[-1] > 2 and len(tolerances) == 1:
-                        print(
-                            f"Missed by {misses[-1]:.1f} times: {name}, {setting}, {t:.0%}, after {stop} runs"
-                        )
+                        print(f"Missed by {misses[-1]:.1f} times: {name}, {setting}, {t:.0%}, after {stop} runs")
                     spent.append(stop / min([n for n, error in errors.items() if error <= t], default=stop))
                 if errors[max(errors)] <= t / 2:
                     in_reach.append(bool(stop))
             if misses:
                 label = f"{tolerances[0]:.0%}" if len(tolerances) == 1 else "all"
-                within, stopped = (
-                    f"{np.mean(np.array(misses) <= 1):.1%}",
-                    f"{sum(in_reach)} of {len(in_reach)}",
-                )
-                rows.append(
-                    [*setting, label, len(misses), within, max(misses), float(np.median(spent)), stopped]
-                )
+                within, stopped = (f"{np.mean(np.array(misses) <= 1):.1%}", f"{sum(in_reach)} of {len(in_reach)}")
+                rows.append([*setting, label, len(misses), within, max(misses), float(np.median(spent)), stopped])
     header = [
         "option",
         "workers",
@@ -162,20 +137,12 @@ def plot(names: list[str], ours: dict[Any, Any], theirs: dict[Any, Any]) -> None
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument(
-        "--held-out", action="store_true", help="add the simulators that no default may be tuned on"
-    )
+    parser.add_argument("--held-out", action="store_true", help="add the simulators that no default may be tuned on")
     flags = parser.parse_args()
-    groups = (
-        {"public": ["branin"]}
-        if flags.quick
-        else {"public": list(suite.PUBLIC), "development": suite.DEVELOPMENT}
-    )
+    groups = {"public": ["branin"]} if flags.quick else {"public": list(suite.PUBLIC), "development": suite.DEVELOPMENT}
     groups |= {"held out": suite.HELD_OUT} if flags.held_out and not flags.quick else {}
     names, seeds = [name for names in groups.values() for name in names], 1 if flags.quick else 5
-    ours = harness.run_trials(
-        learning_curve, [(name, seed) for seed in range(seeds) for name in names], flags
-    )
+    ours = harness.run_trials(learning_curve, [(name, seed) for seed in range(seeds) for name in names], flags)
     settings = [("tolerance", 1, 3), ("tolerance", 8, 2), ("max_error", 1, 1)]
     stopping = [
         (name, measure, workers, seed)
@@ -183,9 +150,7 @@ def main() -> None:
         for seed in range(10, 10 + min(count, seeds))
         for name in names
     ]
-    rivals = [
-        case for case in peers.peer_cases(names, seeds) if not (flags.quick and case[1] == "botorch_nipv")
-    ]
+    rivals = [case for case in peers.peer_cases(names, seeds) if not (flags.quick and case[1] == "botorch_nipv")]
     theirs = harness.run_trials(peers.peer_error, rivals, flags)
     report_accuracy(groups, ours, theirs)
     plot(names, ours, theirs)

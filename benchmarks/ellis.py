@@ -38,10 +38,7 @@ def latin_hypercubes(sharp: bool, inputs: int, seed: int) -> list[list[float]]:
     """The same first design, then hypercubes of 5. Sorting a point's inputs maps the cube evenly onto the polytope."""
     problem, X, y = stand_in(inputs, sharp)
     rng, box = np.random.default_rng(seed), td.Space(dict.fromkeys(problem.space.names, (0.5, 6)))
-    runs, rows = (
-        td.Campaign(problem.space, td.RangeRule(1, 1), seed=seed).run(problem, budget=3 * inputs).X,
-        [],
-    )
+    runs, rows = (td.Campaign(problem.space, td.RangeRule(1, 1), seed=seed).run(problem, budget=3 * inputs).X, [])
     while len(runs) < BUDGET + 5:
         rows.append(row(td.Emulator.fit(runs, problem(runs), problem.space, **MODEL), X, y))
         runs = np.r_[runs, np.sort(td.designs.random_lhs(box, 5, rng), axis=1)]
@@ -81,18 +78,14 @@ def main() -> None:
     rows = [["first design", *both(theirs, at=0)]]
     rows += [[f"T = {t}, {k + 1} running", *both(ours, t, at=k)] for t in (0.5, 0.2) for k in range(5)]
     rows += [
-        [f"LHS, {label}", *both(theirs, at=at)]
-        for label, at in (("+5", 1), ("+10", 2), ("+50", 10), ("last", -1))
+        [f"LHS, {label}", *both(theirs, at=at)] for label, at in (("+5", 1), ("+10", 2), ("+50", 10), ("last", -1))
     ]
     harness.print_table(
-        [f"{sizes[-1]} inputs", *(f"{s}: {c}" for s in ("smooth", "sharp") for c in ("runs", "MAX", "RMSE"))],
-        rows,
+        [f"{sizes[-1]} inputs", *(f"{s}: {c}" for s in ("smooth", "sharp") for c in ("runs", "MAX", "RMSE"))], rows
     )
 
     rows = []
-    figure, axes = plt.subplots(
-        2, len(sizes), figsize=(3.2 * len(sizes), 5.4), layout="constrained", squeeze=False
-    )
+    figure, axes = plt.subplots(2, len(sizes), figsize=(3.2 * len(sizes), 5.4), layout="constrained", squeeze=False)
     for ax, setting in zip(axes.flat, settings):
         stops, curve = (
             np.array(harness.select(ours, *setting, 0.5))[:, -1],

@@ -49,12 +49,7 @@ def survive_kills(folder: Path, kills: int) -> dict[str, int]:
         lost, committed = lost + len(committed.items() - now.items()), now
     campaign = td.Campaign.open(folder / "study.db")
     lost += len(set(started) - committed.keys())
-    return {
-        "kills": kills,
-        "lost": lost,
-        "repeated": repeated,
-        "unfinished": len(campaign.runs) - len(campaign.y),
-    }
+    return {"kills": kills, "lost": lost, "repeated": repeated, "unfinished": len(campaign.runs) - len(campaign.y)}
 
 
 def main() -> None:

@@ -31,9 +31,7 @@ def calibrate(
             (td.designs.maxpro if criterion == "maxpro" else td.Space.sample)(space, size - initial, rng)
         )
     campaign, errors = (
-        td.Campaign(
-            space, td.Calibration(*field, calibration, criterion=criterion), initial=initial, seed=seed
-        ),
+        td.Campaign(space, td.Calibration(*field, calibration, criterion=criterion), initial=initial, seed=seed),
         {},
     )
     for runs in (n for n in marks if n <= (last or size)):
@@ -64,11 +62,7 @@ def extraction(data: Path, minutes: float, flags) -> None:
         pair = harness.run_trials(extraction_trial, [(c, len(errors)) for c in ("koh_imspe", "lhs")], flags)
         errors.append([list(result["errors"].values()) for result in pair.values()])
     errors = np.array(errors)
-    rows = [
-        ["koh_imspe", *errors[:, 0].T],
-        ["lhs", *errors[:, 1].T],
-        ["difference", *(errors[:, 0] - errors[:, 1]).T],
-    ]
+    rows = [["koh_imspe", *errors[:, 0].T], ["lhs", *errors[:, 1].T], ["difference", *(errors[:, 0] - errors[:, 1]).T]]
     header = [f"extraction, {len(errors)} repetitions", *(f"{n} runs" for n in SIZES["extraction"][2])]
     harness.print_table(header, [[label, *map(mean_and_error, columns)] for label, *columns in rows])
 
@@ -82,25 +76,19 @@ def main() -> None:
     parser.add_argument(
         "--paper", type=Path, help="a CSV of the paper's curves (problem, N_M, koh_imspe, lhs) to plot too"
     )
-    parser.add_argument(
-        "--data", type=Path, help="the folder with extraction_field.csv: run that problem alone"
-    )
+    parser.add_argument("--data", type=Path, help="the folder with extraction_field.csv: run that problem alone")
     parser.add_argument("--minutes", type=float, default=20, help="how long to repeat the extraction problem")
     flags = parser.parse_args()
     if flags.data:
         return extraction(flags.data, 0 if flags.quick else flags.minutes, flags)
 
     # Each row: problem, criterion, bias scale, last size, repetitions.
-    plan = [
-        ("sinusoid", c, 1, 25, 100 if c in ("koh_imspe", "lhs") else 30) for c in ("koh_imspe", *COMPARATORS)
-    ]
+    plan = [("sinusoid", c, 1, 25, 100 if c in ("koh_imspe", "lhs") else 30) for c in ("koh_imspe", *COMPARATORS)]
     plan += [("goh_bastos", c, 1, 130, 20) for c in ("koh_imspe", "lhs")]
     plan += [("goh_bastos", c, 1, 50, 10) for c in COMPARATORS if c != "lhs"]
     plan += [("sinusoid", c, scale, 25, 30) for scale in (0, 2) for c in ("koh_imspe", "m_imspe")]
     if flags.quick:
-        plan = [
-            (name, c, scale, SIZES[name][2][1], 2) for name, c, scale, *_ in plan if c in ("koh_imspe", "lhs")
-        ]
+        plan = [(name, c, scale, SIZES[name][2][1], 2) for name, c, scale, *_ in plan if c in ("koh_imspe", "lhs")]
     results = harness.run_trials(
         synthetic, [(*setting, seed) for *setting, count in plan for seed in range(count)], flags
     )
@@ -110,12 +98,8 @@ def main() -> None:
     for name, criterion, scale, last, count in plan:
         records, problem = harness.select(results, name, criterion, scale), getattr(td.problems, name)
         errors, k = {int(n): [r["errors"][n] for r in records] for n in records[0]["errors"]}, len(problem.u)
-        miss = float(
-            np.mean([np.linalg.norm(np.subtract(r["u"], list(problem.u.values()))) for r in records])
-        )
-        near = float(
-            np.mean([np.median(np.linalg.norm(np.array(r["X"])[:, -k:] - r["u"], axis=1)) for r in records])
-        )
+        miss = float(np.mean([np.linalg.norm(np.subtract(r["u"], list(problem.u.values()))) for r in records]))
+        near = float(np.mean([np.median(np.linalg.norm(np.array(r["X"])[:, -k:] - r["u"], axis=1)) for r in records]))
         for n in sorted({min(50, last), last}):
             rows.append(
                 [

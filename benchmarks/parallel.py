@@ -47,9 +47,7 @@ def failed_share(region: str, name: str, seed: int) -> float:
     campaign = td.Campaign(space, seed=seed).run(
         lambda x: None if fails(space.to_unit(x)) else case.problem(x), budget=60
     )
-    return float(
-        np.mean([run.state == "failed" for run in campaign.runs if run.notes["rule"] != "first design"])
-    )
+    return float(np.mean([run.state == "failed" for run in campaign.runs if run.notes["rule"] != "first design"]))
 
 
 def main() -> None:
@@ -58,23 +56,16 @@ def main() -> None:
     errors = harness.run_trials(
         batch_error, [(name, size, seed) for name in names for size in (1, 8) for seed in seeds], flags
     )
-    rows = [
-        [name, *(float(np.median(harness.select(errors, name, size))) for size in (1, 8))] for name in names
-    ]
+    rows = [[name, *(float(np.median(harness.select(errors, name, size))) for size in (1, 8))] for name in names]
     rows = [[*row, row[2] / row[1]] for row in rows]
     rows.append(["geometric mean", "", "", harness.geometric_mean(row[3] for row in rows)])
     harness.print_table(["simulator", "one at a time", "batches of 8", "ratio"], rows)
 
     names = ["franke"] if flags.quick else ["franke", "poly4"]
     shares = harness.run_trials(
-        failed_share,
-        [(region, name, seed) for region in FAILING for name in names for seed in seeds[:3]],
-        flags,
+        failed_share, [(region, name, seed) for region in FAILING for name in names for seed in seeds[:3]], flags
     )
-    rows = [
-        [region, *(f"{np.mean(harness.select(shares, region, name)):.0%}" for name in names)]
-        for region in FAILING
-    ]
+    rows = [[region, *(f"{np.mean(harness.select(shares, region, name)):.0%}" for name in names)] for region in FAILING]
     harness.print_table(["where it fails", *names], rows)
     print(f"8 workers were busy for {busy_share(16 if flags.quick else 96):.1%} of the time.")
 

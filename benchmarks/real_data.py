@@ -21,20 +21,12 @@ def irsn(folder: Path) -> None:
     rows = [["stock BoTorch", rmse(peers.fit_botorch(X, y)(at) - truth), ""]]
     settings = [
         {},
-        *(
-            {"kernel": kernel, "noise": noise}
-            for kernel in ("rbf", "matern52", "matern32")
-            for noise in (False, True)
-        ),
+        *({"kernel": kernel, "noise": noise} for kernel in ("rbf", "matern52", "matern32") for noise in (False, True)),
     ]
     for options in settings:
         result = td.analysis.validate(td.Emulator.fit(X, y, space, **options), at, truth)
         rows.append(
-            [
-                ", ".join(f"{k}={v}" for k, v in options.items()) or "defaults",
-                result.rmse,
-                f"{result.coverage:.0%}",
-            ]
+            [", ".join(f"{k}={v}" for k, v in options.items()) or "defaults", result.rmse, f"{result.coverage:.0%}"]
         )
     harness.print_table(["IRSN", "test RMSE", "coverage"], rows)
 
@@ -54,8 +46,7 @@ def leave_settings_out(title: str, X, y, field_X, field_y, space: td.Space, name
         # With no bias, conditioning on the field data would still bend the simulator: use its emulator at u.
         alone = models[2].emulator.predict_mean(np.r_[setting, models[2].u])
         for found, mean in zip(
-            errors.values(),
-            (models[0].predict_mean(setting[None]), models[1].predict_mean(setting[None]), alone),
+            errors.values(), (models[0].predict_mean(setting[None]), models[1].predict_mean(setting[None]), alone)
         ):
             found += (field_y[held] - mean).tolist()
     harness.print_table([title, "RMSE"], [[label, rmse(found)] for label, found in errors.items()])
@@ -71,21 +62,13 @@ def main() -> None:
     space = td.Space({"load": (3.8, 5.5), "current": (20, 30), "thickness": (1, 2), "tuning": (0.8, 8)})
     runs, field = td.read_table(folder / "spotweld_runs.csv"), td.read_table(folder / "spotweld_field.csv")
     leave_settings_out(
-        "spot welds",
-        runs,
-        runs["diameter"],
-        field.numbers(space.names[:3]),
-        field["diameter"],
-        space,
-        "tuning",
+        "spot welds", runs, runs["diameter"], field.numbers(space.names[:3]), field["diameter"], space, "tuning"
     )
     ball = td.read_table(folder / "ball.csv")
     space = td.Space({"height": (ball["height"].min(), ball["height"].max()), "g": (6, 14)})
     strategy = td.Calibration(ball["height"], ball["time"], ["g"])
     campaign = td.Campaign(space, strategy, seed=0).run(lambda x: np.sqrt(2 * x[0] / x[1]), budget=21)
-    leave_settings_out(
-        "wiffle ball", campaign.X, campaign.y, ball.numbers(["height"]), ball["time"], space, "g"
-    )
+    leave_settings_out("wiffle ball", campaign.X, campaign.y, ball.numbers(["height"]), ball["time"], space, "g")
 
 
 if __name__ == "__main__":

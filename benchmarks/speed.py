@@ -24,8 +24,7 @@ def leave_one_out() -> list:
     ours = best_of(lambda: td.acquisition.LOORange(model)(at[:, None]))
     folds = seconds(
         lambda: [
-            td.Emulator.fit(np.delete(X, i, 0), np.delete(y, i), space, **fixed).predict_mean(at)
-            for i in range(100)
+            td.Emulator.fit(np.delete(X, i, 0), np.delete(y, i), space, **fixed).predict_mean(at) for i in range(100)
         ]
     )
     return ["LOORange, 100 runs, 1,000 candidates", ours, "dropping each run", folds]
@@ -51,9 +50,7 @@ def calibration() -> list[list]:
             return new.variance(new.features(nodes)).mean()
 
         slow = seconds(lambda refactorise=refactorise: [refactorise(x) for x in at])
-        rows.append(
-            [f"KOH-IMSPE ({kernel}), 300 runs, 256 candidates", ours, "refactorising, on 512 nodes", slow]
-        )
+        rows.append([f"KOH-IMSPE ({kernel}), 300 runs, 256 candidates", ours, "refactorising, on 512 nodes", slow])
 
     def proposal(strategy) -> float:
         campaign, total = td.Campaign(space, strategy, seed=0), 0.0
@@ -67,12 +64,7 @@ def calibration() -> list[list]:
     calibrated = proposal(td.Calibration(field, field_y, space.names[3:]))
     return [
         *rows,
-        [
-            "a KOH-IMSPE proposal, 300 runs, 7 inputs",
-            calibrated,
-            "an IMSPE proposal",
-            proposal(td.GlobalFit()),
-        ],
+        ["a KOH-IMSPE proposal, 300 runs, 7 inputs", calibrated, "an IMSPE proposal", proposal(td.GlobalFit())],
     ]
 
 
@@ -114,22 +106,10 @@ def main() -> None:
     rows = [leave_one_out(), prediction(30, 2)]
     if not flags.quick:
         rows += [prediction(100, 5), prediction(300, 8), *calibration(), batch()]
-    harness.print_table(
-        ["task", "seconds", "against", "seconds", "ratio"], [[*row, row[3] / row[1]] for row in rows]
-    )
-    sizes = [(100, 8, 1), (1000, 8, 1), (3000, 8, 1), (300, 50, 1), (300, 8, 64)][
-        : 1 if flags.quick else None
-    ]
+    harness.print_table(["task", "seconds", "against", "seconds", "ratio"], [[*row, row[3] / row[1]] for row in rows])
+    sizes = [(100, 8, 1), (1000, 8, 1), (3000, 8, 1), (300, 50, 1), (300, 8, 64)][: 1 if flags.quick else None]
     with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
-        header = [
-            "runs",
-            "inputs",
-            "batch",
-            "first step, s",
-            "next step, s",
-            "added memory, MB",
-            "peak memory, MB",
-        ]
+        header = ["runs", "inputs", "batch", "first step, s", "next step, s", "added memory, MB", "peak memory, MB"]
         harness.print_table(header, pool.map(growth, *zip(*sizes)))
 
 

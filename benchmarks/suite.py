@@ -9,13 +9,7 @@ import torchdesign as td
 from torchdesign.space.arrays import Array
 
 # First design for the peers and the papers' methods, then the budget.
-PUBLIC = {
-    "branin": (10, 30),
-    "product3": (20, 60),
-    "poly4": (27, 80),
-    "franke": (10, 40),
-    "borehole": (24, 80),
-}
+PUBLIC = {"branin": (10, 30), "product3": (20, 60), "poly4": (27, 80), "franke": (10, 40), "borehole": (24, 80)}
 # From uqtestfuns. A number after the underscore is the count of inputs, where the function leaves it open.
 DEVELOPMENT = [
     *["Franke2", "FourBranch", "LimNonPoly", "DetteExp", "Ishigami", "GenzCornerPeak_3", "SobolG_4"],

@@ -11,7 +11,7 @@ from benchmarks import harness, suite
 MODEL = {"kernel": "rbf", "noise": False}
 METHODS = {
     "maximinLHD": None,
-    # The largest variance under a fixed isotropic kernel, exp(-d^2 / 0.5), stands for tgp's sequential D-optimal design.
+    # The largest variance under a fixed isotropic kernel, exp(-d^2 / 0.5), stands for tgp's D-optimal design.
     "D-optimal": td.GlobalFit(criterion="variance", lengthscales=0.5, nugget=1e-6, **MODEL),
     "EIGF": td.GlobalFit(criterion="eigf", **MODEL),
     "SMED": td.GlobalFit(criterion="smed", **MODEL),
@@ -26,11 +26,7 @@ def yang_errors(name: str, method: str, seed: int) -> list[float]:
     problem, space = case.problem, case.problem.space
     X = td.designs.maximin_lhs(space, case.budget, seed)
     if METHODS[method]:
-        X = (
-            td.Campaign(space, METHODS[method], initial=case.initial, seed=seed)
-            .run(problem, budget=case.budget)
-            .X
-        )
+        X = td.Campaign(space, METHODS[method], initial=case.initial, seed=seed).run(problem, budget=case.budget).X
     test = td.designs.random_lhs(space, 1000 * len(space), seed + 1000)
     result = td.analysis.validate(td.Emulator.fit(X, problem(X), space, **MODEL), test, problem(test))
     return [result.rmse, result.max_error]
@@ -69,15 +65,10 @@ def main() -> None:
         yang_errors, [(name, method, seed) for name in names for method in METHODS for seed in seeds], flags
     )
     medians = [
-        [
-            method,
-            *(float(v) for name in names for v in np.median(harness.select(results, name, method), axis=0)),
-        ]
+        [method, *(float(v) for name in names for v in np.median(harness.select(results, name, method), axis=0))]
         for method in METHODS
     ]
-    harness.print_table(
-        ["method", *(f"{name} {measure}" for name in names for measure in ("RMSPE", "max"))], medians
-    )
+    harness.print_table(["method", *(f"{name} {measure}" for name in names for measure in ("RMSPE", "max"))], medians)
     figure, axes = plt.subplots(
         2, len(names), figsize=(4.3 * len(names), 6), layout="constrained", squeeze=False, sharex=True
     )
@@ -93,8 +84,7 @@ def main() -> None:
         list(harness.run_trials(contour_errors, [(seed,) for seed in seeds[:10]], flags).values()), axis=0
     )
     harness.print_table(
-        ["added runs", *(f"level {level}" for level in LEVELS)],
-        [[n, *curves[n].tolist()] for n in (0, 5, 10, 20, 30)],
+        ["added runs", *(f"level {level}" for level in LEVELS)], [[n, *curves[n].tolist()] for n in (0, 5, 10, 20, 30)]
     )
     figure, ax = plt.subplots(figsize=(5.5, 3.5), layout="constrained")
     ax.semilogy(curves, label=[f"level {level}" for level in LEVELS])

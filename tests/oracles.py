@@ -40,9 +40,7 @@ def correlation(kernel, A, B, lengthscales, weights=None, warps=None):
 
 
 def basis(mean, X):
-    return {"zero": X[:, :0], "constant": np.ones((len(X), 1), X.dtype), "linear": np.c_[np.ones(len(X)), X]}[
-        mean
-    ]
+    return {"zero": X[:, :0], "constant": np.ones((len(X), 1), X.dtype), "linear": np.c_[np.ones(len(X)), X]}[mean]
 
 
 def solve(A, B):
@@ -62,9 +60,7 @@ def solve(A, B):
 def krige(k, mean, X, y, noise, at):
     """The mean and covariance at `at`, from the bordered system."""
     H = basis(mean, X)
-    bordered = np.block(
-        [[k(X, X) + np.diag(np.broadcast_to(noise, len(X))), H], [H.T, np.zeros((H.shape[1],) * 2)]]
-    )
+    bordered = np.block([[k(X, X) + np.diag(np.broadcast_to(noise, len(X))), H], [H.T, np.zeros((H.shape[1],) * 2)]])
     right = np.r_[k(X, at), basis(mean, at).T]
     weights = np.linalg.solve(bordered, right)
     return y @ weights[: len(X)], k(at, at) - right.T @ weights
@@ -86,12 +82,8 @@ def precise_gains(model, candidates, nodes):
         return correlation(fitted.family, A, B, fitted.lengthscales, fitted.weights, fitted.warps)
 
     noise, one = fitted.nugget + fitted.ratio, np.ones((len(X), 1), long)
-    bordered = np.block(
-        [[k(X, X) + noise * np.eye(len(X), dtype=long), one], [one.T, np.zeros((1, 1), long)]]
-    )
+    bordered = np.block([[k(X, X) + noise * np.eye(len(X), dtype=long), one], [one.T, np.zeros((1, 1), long)]])
     right = np.r_[k(X, C), np.ones((1, len(C)), long)]
     weights = solve(bordered, right)
     across = k(T, C) - np.c_[k(T, X), np.ones(len(T), long)] @ weights
-    return (model.variance * (across**2).mean(axis=0) / (1 - (right * weights).sum(axis=0) + noise)).astype(
-        float
-    )
+    return (model.variance * (across**2).mean(axis=0) / (1 - (right * weights).sum(axis=0) + noise)).astype(float)

@@ -25,9 +25,7 @@ def test_validation_figures():
 def test_a_calibrated_model_leaves_out_whole_settings():
     X, (x, y) = SINE.space.sample(30, seed=0), SINE.field_data(0)
     fixed = {"u": [0.6], "bias_lengthscales": 0.5, "bias_variance": 0.3, "noise_variance": 0.01}
-    full, part = (
-        td.KOH.fit(X, SINE(X), x[first:], y[first:], SINE.space, ["u"], **fixed) for first in (0, 2)
-    )
+    full, part = (td.KOH.fit(X, SINE(X), x[first:], y[first:], SINE.space, ["u"], **fixed) for first in (0, 2))
     ours, refit = analysis.validate(full), analysis.validate(part, x[:2], y[:2])
     np.testing.assert_allclose([ours.mean[:2], ours.sd[:2]], [refit.mean, refit.sd], rtol=1e-5)
 

@@ -22,12 +22,7 @@ def path(tmp_path):
 
 @pytest.mark.parametrize(
     "strategy",
-    [
-        td.GlobalFit(1e-6),
-        td.RangeRule(1e-6, 1e-6),
-        td.Contours([0.2]),
-        td.Calibration(*SINE.field_data(0), ["u"]),
-    ],
+    [td.GlobalFit(1e-6), td.RangeRule(1e-6, 1e-6), td.Contours([0.2]), td.Calibration(*SINE.field_data(0), ["u"])],
     ids=lambda strategy: type(strategy).__name__,
 )
 def test_neither_resuming_nor_looking_changes_a_seeded_campaign(strategy, path):
@@ -145,12 +140,8 @@ for _ in range(8):
     campaign.tell(run.id, run.x[0] * run.x[1] ** 3)
     print(run.id)
 """
-    processes = [
-        subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) for _ in range(3)
-    ]
-    assert sorted(int(word) for process in processes for word in process.communicate()[0].split()) == list(
-        range(24)
-    )
+    processes = [subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) for _ in range(3)]
+    assert sorted(int(word) for process in processes for word in process.communicate()[0].split()) == list(range(24))
     assert pdist(td.Campaign.open(path).X).min() > 0.01
 
 

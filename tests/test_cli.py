@@ -38,7 +38,12 @@ def write_table(name, header, values):
 
 
 def test_help_does_not_import_torch():
-    script = "import sys\nfrom torchdesign.cli import main\ntry: main(['--help'])\nfinally: print({'torch', 'numpy'} & set(sys.modules))"
+    script = """
+import sys
+from torchdesign.cli import main
+try: main(["--help"])
+finally: print({"torch", "numpy"} & set(sys.modules))
+"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("set()\n")
 
 
@@ -48,23 +53,17 @@ def test_init_run_status_predict_report(cli):
     assert "tolerance is met" in cli("run", "study.toml").out
     status = json.loads(cli("status", "study.toml", "--json").out)
     assert (
-        status["stopped"]
-        and status["error_estimate"] <= 1
-        and status["done"] == len(rows(cli("export", "study.toml")))
+        status["stopped"] and status["error_estimate"] <= 1 and status["done"] == len(rows(cli("export", "study.toml")))
     )
     Path("points.csv").write_text("X2;x1\n2,275;3,14159\n99;0\n")
     said = cli("predict", "study.toml", "points.csv")
-    assert (
-        float(rows(said)[0]["y_mean"]) == pytest.approx(0.398, abs=2)
-        and "1 of 2 points are outside" in said.err
-    )
+    assert float(rows(said)[0]["y_mean"]) == pytest.approx(0.398, abs=2) and "1 of 2 points are outside" in said.err
     cli("report", "study.db")
     assert "The emulator is accurate" in Path("study.html").read_text()
 
 
 @pytest.mark.parametrize(
-    "simulator",
-    ['function = "model.py:f"', f'command = [{json.dumps(sys.executable)}, "model.py", "{{a}}", "{{b}}"]'],
+    "simulator", ['function = "model.py:f"', f'command = [{json.dumps(sys.executable)}, "model.py", "{{a}}", "{{b}}"]']
 )
 def test_paths_are_relative_to_the_study(cli, simulator):
     Path("sub").mkdir()

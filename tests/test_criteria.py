@@ -55,12 +55,7 @@ def test_contour_ei_matches_the_integral_of_the_improvement(seed):
     rng = np.random.default_rng(seed)
     levels, sd, alpha = np.sort(rng.normal(0, 3, 3)), rng.uniform(0.3, 3), rng.choice([0.1, 2, 12])
     cuts = sorted(
-        {
-            *(levels - alpha * sd),
-            *(levels + alpha * sd),
-            *(levels[1:] + levels[:-1]) / 2,
-            *sd * np.arange(-8, 9),
-        }
+        {*(levels - alpha * sd), *(levels + alpha * sd), *(levels[1:] + levels[:-1]) / 2, *sd * np.arange(-8, 9)}
     )
     expected = mpmath.quad(
         lambda t: max(0, (alpha * sd) ** 2 - min((t - a) ** 2 for a in levels)) * mpmath.npdf(t, 0, sd), cuts
@@ -75,13 +70,9 @@ def test_contour_ei_matches_the_integral_of_the_improvement(seed):
 def test_range_matches_really_dropping_each_run(refit, pending):
     options = {"kernel": "matern52", "noise": False} | ({} if refit else {"lengthscales": [0.3, 0.6]})
     model, waiting = td.Emulator.fit(X, wavy(X), cube(2), **options), tensor(cube(2).sample(pending, seed=2))
-    folds = [
-        td.Emulator.fit(np.delete(X, i, 0), np.delete(wavy(X), i), cube(2), **options) for i in range(2, 14)
-    ]
+    folds = [td.Emulator.fit(np.delete(X, i, 0), np.delete(wavy(X), i), cube(2), **options) for i in range(2, 14)]
     if pending:
-        folds = [
-            fold.condition_on_observations(waiting, model.predict_mean(waiting)[:, None]) for fold in folds
-        ]
+        folds = [fold.condition_on_observations(waiting, model.predict_mean(waiting)[:, None]) for fold in folds]
     expected = np.ptp([fold.predict_mean(AT) for fold in [model, *folds]], axis=0)
     np.testing.assert_allclose(
         scores(A.LOORange(model, [0, 1], refit, waiting)), expected, rtol=0.02 if refit else 1e-7
@@ -120,10 +111,7 @@ def test_comparators_match_their_formulas():
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_each_simplex_s_largest_standard_error_is_found(d):
     runs = np.r_[cube(d).vertices(), cube(d).sample(6, seed=0)]
-    model, cells = (
-        td.Emulator.fit(runs, wavy(runs), cube(d), kernel="rbf", lengthscales=0.25),
-        delaunay_cells(runs),
-    )
+    model, cells = (td.Emulator.fit(runs, wavy(runs), cube(d), kernel="rbf", lengthscales=0.25), delaunay_cells(runs))
     assert np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])).sum() == pytest.approx([1, 2, 6][d - 1])
     for cell in cells[:12]:
         found = cell_maxima(lambda U: model.process.moments(U)[1].log(), cell[None])

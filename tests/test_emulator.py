@@ -7,11 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from botorch.acquisition import (
-    qLogExpectedImprovement,
-    qLogNoisyExpectedImprovement,
-    qNegIntegratedPosteriorVariance,
-)
+from botorch.acquisition import qLogExpectedImprovement, qLogNoisyExpectedImprovement, qNegIntegratedPosteriorVariance
 from botorch.optim import optimize_acqf
 from oracles import KERNELS, correlation, cube, krige, wavy
 
@@ -41,15 +37,7 @@ def test_reference_kriging(reference):
 def test_posterior_matches_the_bordered_system(kernel, mean):
     y, noise = 5 + 3 * wavy(X20), np.linspace(0.01, 0.1, 20)
     model = td.Emulator.fit(
-        X20,
-        y,
-        cube(2),
-        kernel=kernel,
-        mean=mean,
-        noise=noise,
-        lengthscales=[0.3, 0.5],
-        variance=7.0,
-        nugget=0,
+        X20, y, cube(2), kernel=kernel, mean=mean, noise=noise, lengthscales=[0.3, 0.5], variance=7.0, nugget=0
     )
     expected = krige(lambda A, B: 7 * correlation(kernel, A, B, [0.3, 0.5]), mean, X20, y, noise, AT)
     posterior = model.posterior(torch.tensor(AT))
@@ -61,8 +49,7 @@ def test_posterior_matches_the_bordered_system(kernel, mean):
 @pytest.mark.parametrize("known", [None, torch.linspace(0.01, 0.02, 20, dtype=torch.float64)])
 def test_likelihood_gradient_matches_finite_differences(kernel, known):
     objective = Objective(
-        Data(torch.tensor(X20), torch.tensor(wavy(X20)), "linear", 1e-8, known),
-        Form(kernel, True, True, True),
+        Data(torch.tensor(X20), torch.tensor(wavy(X20)), "linear", 1e-8, known), Form(kernel, True, True, True)
     )
     theta = np.random.default_rng(0).normal(-0.7, 0.4, len(objective.centre))
     expected = [
@@ -102,9 +89,7 @@ def test_finds_a_rough_kernel_and_a_warp_where_they_belong():
     assert error() < error(kernel="rbf") / 5
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"noise": False}, {"noise": True}, {"mean": "linear"}, {"noise": 0.0}]
-)
+@pytest.mark.parametrize("options", [{}, {"noise": False}, {"noise": True}, {"mean": "linear"}, {"noise": 0.0}])
 @pytest.mark.parametrize(
     "case", ["repeated", "nearly repeated", "conflicting", "constant", "constant column", "two runs"]
 )
@@ -116,11 +101,7 @@ def test_awkward_but_valid_data(case, options):
         "constant column": np.c_[X20[:, 0], np.full(20, 0.3)],
         "two runs": X20[:2],
     }.get(case, X20)
-    y = (
-        np.full(20, 3.7)
-        if case == "constant"
-        else wavy(X) + 0.02 * (case == "conflicting") * (np.arange(len(X)) >= 20)
-    )
+    y = np.full(20, 3.7) if case == "constant" else wavy(X) + 0.02 * (case == "conflicting") * (np.arange(len(X)) >= 20)
     model = td.Emulator.fit(X, y, **options)
     assert np.isfinite(model.predict(AT)).all()
     np.testing.assert_allclose(
@@ -171,9 +152,7 @@ def test_leave_one_out_and_conditioning_match_refits():
     fixed = {"kernel": "matern52", "lengthscales": [0.3, 0.5], "variance": 2.0, "nugget": 1e-8}
     full, part = (td.Emulator.fit(X, wavy(X), cube(2), **fixed) for X in (X20, X20[:-1]))
     np.testing.assert_allclose(np.array(full.leave_one_out())[:, -1:], part.predict(X20[-1]), rtol=1e-5)
-    conditioned = part.condition_on_observations(
-        torch.tensor(X20[-1:]), torch.tensor(wavy(X20[-1:]))[:, None]
-    )
+    conditioned = part.condition_on_observations(torch.tensor(X20[-1:]), torch.tensor(wavy(X20[-1:]))[:, None])
     np.testing.assert_allclose(conditioned.predict(AT), full.predict(AT), rtol=1e-8)
     assert len(part.y) == 19 and len(conditioned.y) == 20
 
@@ -189,12 +168,7 @@ def test_stock_acquisitions(model):
         qLogNoisyExpectedImprovement(model, torch.tensor(X20), cache_root=False),
     ):
         found, value = optimize_acqf(
-            acquisition,
-            cube(2).bounds,
-            q=2,
-            num_restarts=2,
-            raw_samples=16,
-            options={"maxiter": 5, "seed": 0},
+            acquisition, cube(2).bounds, q=2, num_restarts=2, raw_samples=16, options={"maxiter": 5, "seed": 0}
         )
         assert cube(2).contains(found).all() and value.isfinite()
 
@@ -203,7 +177,7 @@ def test_no_global_state_changes():
     def state():
         return (
             torch.get_rng_state().tolist(),
-            str(np.random.get_state()),
+            str(np.random.get_state()),  # noqa: NPY002
             torch.get_default_dtype(),
             torch.get_num_threads(),
             list(warnings.filters),

@@ -15,24 +15,18 @@ def tensor(values):
     return torch.tensor(np.asarray(values), dtype=torch.float64)
 
 
-@pytest.mark.parametrize(
-    ("name", "closed", "rtol"), [("imspe", True, 1e-8), ("imspe_ill_conditioned", False, 1e-6)]
-)
+@pytest.mark.parametrize(("name", "closed", "rtol"), [("imspe", True, 1e-8), ("imspe_ill_conditioned", False, 1e-6)])
 def test_reference(reference, name, closed, rtol):
     case = reference[name]
     space, at = cube(len(case["lengthscales"])), tensor(case["at"])
     fixed = {"lengthscales": case["lengthscales"], "nugget": case["nugget"], "variance": 1.0}
-    gain = qLogIMSPEGain(
-        td.Emulator.fit(case["X"], wavy(case["X"]), space, kernel="rbf", mean="zero", **fixed), space
-    )
+    gain = qLogIMSPEGain(td.Emulator.fit(case["X"], wavy(case["X"]), space, kernel="rbf", mean="zero", **fixed), space)
     assert gain.closed_form == closed
     np.testing.assert_allclose(gain.imspe, case["imspe"], rtol=rtol)
     np.testing.assert_allclose(gain(at[:, None]).exp(), case["gain"], rtol=rtol)
     np.testing.assert_allclose(gain(at[:3]).exp(), case["gain_of_first_three_together"], rtol=rtol)
     gain.set_X_pending(at[:1])
-    np.testing.assert_allclose(
-        gain(at[1:3]).exp() + case["gain"][0], case["gain_of_first_three_together"], rtol=rtol
-    )
+    np.testing.assert_allclose(gain(at[1:3]).exp() + case["gain"][0], case["gain_of_first_three_together"], rtol=rtol)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -46,9 +40,7 @@ def test_closed_form_matches_a_refit_on_a_grid(kernel, mean):
     nodes = [0.1, 0.0] + nodes * [0.6, 1.0]  # some runs lie outside this region
 
     def imspe(runs):
-        covariance = krige(
-            lambda A, B: 3 * correlation(kernel, A, B, lengths), mean, runs, runs[:, 0], 3e-4, nodes
-        )[1]
+        covariance = krige(lambda A, B: 3 * correlation(kernel, A, B, lengths), mean, runs, runs[:, 0], 3e-4, nodes)[1]
         return covariance.diagonal() @ weights
 
     gain = qLogIMSPEGain(model, [[0.1, 0.0], [0.7, 1.0]])
@@ -58,8 +50,7 @@ def test_closed_form_matches_a_refit_on_a_grid(kernel, mean):
 
 
 @pytest.mark.parametrize(
-    ("name", "n"),
-    [("branin", 30), ("product3", 60), ("poly4", 80), ("borehole", 80), ("ishigami", 20), (10, 100)],
+    ("name", "n"), [("branin", 30), ("product3", 60), ("poly4", 80), ("borehole", 80), ("ishigami", 20), (10, 100)]
 )
 def test_within_five_percent_on_fitted_models(name, n):
     problem = getattr(td.problems, str(name), None)
@@ -70,26 +61,18 @@ def test_within_five_percent_on_fitted_models(name, n):
     np.testing.assert_allclose(qLogIMSPEGain(model, space)(tensor(at)[:, None]).exp(), expected, rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    "kernel", [None, ScaleKernel(RBFKernel()), ScaleKernel(MaternKernel(ard_num_dims=2))]
-)
+@pytest.mark.parametrize("kernel", [None, ScaleKernel(RBFKernel()), ScaleKernel(MaternKernel(ard_num_dims=2))])
 @pytest.mark.parametrize("known_noise", [False, True])
 def test_agrees_with_a_stock_model_s_own_posterior(kernel, known_noise):
     space = td.Space({"a": (-5, 10), "b": (100, 200)})
     X, new = tensor(space.sample(10, seed=0)), tensor(space.sample(2, seed=1))
     Y = 30 * tensor(wavy(space.to_unit(X)))[:, None]
     model = SingleTaskGP(
-        X,
-        Y,
-        torch.full_like(Y, 4.0) if known_noise else None,
-        covar_module=kernel,
-        input_transform=Normalize(2),
+        X, Y, torch.full_like(Y, 4.0) if known_noise else None, covar_module=kernel, input_transform=Normalize(2)
     )
     nodes, weights = grid(2, 30)
     with torch.no_grad():
-        joint = model.posterior(
-            torch.cat([new, tensor(space.from_unit(nodes))])
-        ).distribution.covariance_matrix
+        joint = model.posterior(torch.cat([new, tensor(space.from_unit(nodes))])).distribution.covariance_matrix
         observed = model.posterior(new, observation_noise=True).distribution.covariance_matrix
     expected = (joint[:2, 2:] * torch.linalg.solve(observed, joint[:2, 2:])).sum(dim=0) @ tensor(weights)
     assert float(qLogIMSPEGain(model, space.bounds)(new).exp()) == pytest.approx(float(expected), rel=1e-5)
@@ -98,10 +81,7 @@ def test_agrees_with_a_stock_model_s_own_posterior(kernel, known_noise):
 def test_averages_over_a_polytope_and_a_log_scale():
     space = td.Space({"a": (0, 1), "b": (0, 1), "r": td.Log(1e-2, 1e2)}, ["a <= b"])
     X, new = space.sample(15, seed=0), tensor(space.sample(1, seed=1))
-    model, nodes = (
-        td.Emulator.fit(X, wavy(space.to_unit(X)), space, kernel="matern52"),
-        space.sample(200_000, seed=2),
-    )
+    model, nodes = (td.Emulator.fit(X, wavy(space.to_unit(X)), space, kernel="matern52"), space.sample(200_000, seed=2))
     after = model.condition_on_observations(new, tensor([[0.0]]))
     expected = np.mean(model.predict(nodes).sd ** 2 - after.predict(nodes).sd ** 2)
     assert float(qLogIMSPEGain(model, space)(new).exp()) == pytest.approx(expected, rel=0.03)

@@ -12,9 +12,7 @@ def tensors(*values):
 
 
 def integral(function, low, high, *kinks):
-    return quad(
-        function, low, high, points=[k for k in kinks if low < k < high] or None, epsabs=0, epsrel=1e-13
-    )[0]
+    return quad(function, low, high, points=[k for k in kinks if low < k < high] or None, epsabs=0, epsrel=1e-13)[0]
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -29,9 +27,7 @@ def test_integrals_match_adaptive_quadrature(kernel, lengths, centres):
         return factor(kernel, np.float64(t - centre) / length)
 
     expected = integral(lambda t: k(t, a, la) * k(t, b, lb), 0, 1, a, b)
-    assert float(family.pair_integral(*tensors(a, la, b, lb), over)) == pytest.approx(
-        expected, rel=1e-11, abs=0
-    )
+    assert float(family.pair_integral(*tensors(a, la, b, lb), over)) == pytest.approx(expected, rel=1e-11, abs=0)
     expected = [integral(lambda t, power=power: t**power * k(t, a, la), 0, 1, a) for power in (0, 1)]
     np.testing.assert_allclose(family.moments(*tensors(a, la), over), expected, rtol=1e-10)
 
@@ -41,6 +37,4 @@ def test_integrals_match_adaptive_quadrature(kernel, lengths, centres):
 def test_gradients_hold_where_centres_meet_each_other_or_the_ends(kernel, centres):
     a, la, b, lb = tensors(centres[0], 0.4, centres[1], 0.25)
     over = tuple(tensors(0.0, 1.0))
-    assert torch.autograd.gradcheck(
-        lambda a: FAMILIES[kernel].pair_integral(a, la, b, lb, over), a.requires_grad_()
-    )
+    assert torch.autograd.gradcheck(lambda a: FAMILIES[kernel].pair_integral(a, la, b, lb, over), a.requires_grad_())

@@ -32,22 +32,14 @@ def build(case, space=None, scale=1.0, order=slice(None)):
     X, y = space.from_unit(U[order]), scale * wavy(U[order])
     if name == "koh":
         field = np.array([[0.1, 0.5], [0.4, 0.5], [0.6, 0.5], [0.9, 0.5]])
-        fixed = {
-            "bias_variance": 0.01 * scale**2,
-            "noise_variance": 0.01 * scale**2,
-            "bias_lengthscales": 0.5,
-        }
+        fixed = {"bias_variance": 0.01 * scale**2, "noise_variance": 0.01 * scale**2, "bias_lengthscales": 0.5}
         settings = space.from_unit(field)
         return A.qLogKOHIMSPEGain(
-            td.KOH.fit(
-                X, y, settings[:, :1], scale * wavy(field), space, space.names[1:], u=settings[0, 1], **fixed
-            )
+            td.KOH.fit(X, y, settings[:, :1], scale * wavy(field), space, space.names[1:], u=settings[0, 1], **fixed)
         )
     if kind == "ours":
         return CRITERIA[name](td.Emulator.fit(X, y, space), space, scale)
-    model = SingleTaskGP(
-        torch.tensor(X), torch.tensor(y)[:, None], input_transform=Normalize(2, bounds=space.bounds)
-    )
+    model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None], input_transform=Normalize(2, bounds=space.bounds))
     model.covar_module.lengthscale, model.likelihood.noise = 0.3, 2e-4
     return CRITERIA[name](model, space, scale)
 

@@ -15,25 +15,19 @@ FIXED = ["u", "lengthscales", "variance", "nugget", "bias_lengthscales", "bias_v
 
 def fixed_model(case, kernel="rbf", mean="zero"):
     data = [case[name] for name in ("X", "y", "field_X", "field_y")]
-    return td.KOH.fit(
-        *data, cube(4), ["x2", "x3"], kernel=kernel, mean=mean, **{name: case[name] for name in FIXED}
-    )
+    return td.KOH.fit(*data, cube(4), ["x2", "x3"], kernel=kernel, mean=mean, **{name: case[name] for name in FIXED})
 
 
 def test_reference(reference):
     case = reference["koh"]
     koh, at = fixed_model(case), torch.tensor(case["at"], dtype=torch.float64)
     np.testing.assert_allclose(
-        koh.predict(at[:, :2]),
-        [case["mean_at_first_two_columns"], case["sd_at_first_two_columns"]],
-        rtol=1e-8,
+        koh.predict(at[:, :2]), [case["mean_at_first_two_columns"], case["sd_at_first_two_columns"]], rtol=1e-8
     )
     gain = qLogKOHIMSPEGain(koh)
     assert gain.imspe == pytest.approx(case["imspe"], rel=1e-8)
     np.testing.assert_allclose(gain(at[:, None]).exp(), case["gain"], rtol=1e-7)
-    np.testing.assert_allclose(
-        koh.posterior(at[:, :2]).mean[:, 0], case["mean_at_first_two_columns"], rtol=1e-8
-    )
+    np.testing.assert_allclose(koh.posterior(at[:, :2]).mean[:, 0], case["mean_at_first_two_columns"], rtol=1e-8)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -55,23 +49,15 @@ def test_integrals_and_parts_match_a_refit(reference, kernel, mean):
         K[:8, :8] += 3 * correlation(kernel, field, field, case["bias_lengthscales"])
         K += np.diag([0.0625] * 8 + [30e-8] * len(runs))
         bias = np.c_[
-            3 * correlation(kernel, nodes, field, case["bias_lengthscales"]),
-            np.zeros((len(nodes), len(runs))),
+            3 * correlation(kernel, nodes, field, case["bias_lengthscales"]), np.zeros((len(nodes), len(runs)))
         ]
-        return (
-            K,
-            k,
-            bias,
-            (33 + flat - ((k + bias) * np.linalg.solve(K, (k + bias).T).T).sum(axis=1)) @ weights,
-        )
+        return (K, k, bias, (33 + flat - ((k + bias) * np.linalg.solve(K, (k + bias).T).T).sum(axis=1)) @ weights)
 
     K, k, bias, before = refit(case["X"])
     koh, new = fixed_model(case, kernel, mean), np.array(case["at"][1:3])
     gain = qLogKOHIMSPEGain(koh)
     assert gain.closed_form
-    assert float(gain(torch.tensor(new)).exp()) == pytest.approx(
-        before - refit(np.r_[case["X"], new])[-1], rel=1e-4
-    )
+    assert float(gain(torch.tensor(new)).exp()) == pytest.approx(before - refit(np.r_[case["X"], new])[-1], rel=1e-4)
     alpha = np.linalg.solve(K, np.r_[case["field_y"], case["y"]])
     np.testing.assert_allclose(koh.predict_simulator(nodes).mean, k @ alpha, atol=1e-4)
     np.testing.assert_allclose(
@@ -84,10 +70,7 @@ def test_integrals_and_parts_match_a_refit(reference, kernel, mean):
 def test_estimate_and_samples_match_the_posterior_on_a_grid():
     x, y = SINE.field_data(seed=0)
     fixed = {"bias_lengthscales": 0.5, "bias_variance": 0.5, "noise_variance": 0.01, "kernel": "rbf"}
-    koh, line = (
-        td.KOH.fit(RUNS, SINE(RUNS), x, y, SINE.space, ["u"], **fixed),
-        np.linspace(1e-3, 1 - 1e-3, 2000),
-    )
+    koh, line = (td.KOH.fit(RUNS, SINE(RUNS), x, y, SINE.space, ["u"], **fixed), np.linspace(1e-3, 1 - 1e-3, 2000))
     residuals = [y - koh.emulator.predict_mean(np.c_[x, np.full(10, u)]) for u in line]
     covariance = 0.5 * correlation("rbf", x, x, [0.5]) + 0.01 * np.eye(10)
     density = stats.multivariate_normal(cov=covariance).pdf(residuals) * line * (1 - line)
@@ -99,9 +82,7 @@ def test_estimate_and_samples_match_the_posterior_on_a_grid():
 def test_two_modes_both_get_samples():
     space = td.Space({"x": (0, 1), "u": (-1, 1)})
     runs, x = td.designs.maximin_lhs(space, 25, 0), np.linspace(0, 1, 8)
-    koh = td.KOH.fit(
-        runs, runs[:, 0] * runs[:, 1] ** 2, x, 0.25 * x, space, ["u"], bias=False, noise_variance=1e-4
-    )
+    koh = td.KOH.fit(runs, runs[:, 0] * runs[:, 1] ** 2, x, 0.25 * x, space, ["u"], bias=False, noise_variance=1e-4)
     draws = koh.sample_u()[:, 0]
     assert 0.35 < np.mean(draws > 0) < 0.65 and np.abs(np.abs(draws) - 0.5).max() < 0.05
 
@@ -111,9 +92,7 @@ def test_calibration_inputs_anywhere_and_on_log_scales():
     runs, x = td.designs.maximin_lhs(space, 40, 0), np.repeat(np.linspace(0.5, 2, 6), 3)
     y = np.log(5.0) * x + 0.3 + np.random.default_rng(0).normal(0, 0.02, 18)
     frame = pd.DataFrame({"when": "today", "x": x})
-    koh = td.KOH.fit(
-        runs, np.log(runs[:, 0]) * runs[:, 1] + runs[:, 2], frame, y, space, ["c", "k"], bias=False
-    )
+    koh = td.KOH.fit(runs, np.log(runs[:, 0]) * runs[:, 1] + runs[:, 2], frame, y, space, ["c", "k"], bias=False)
     np.testing.assert_allclose(koh.u, [0.3, 5.0], rtol=0.15)
     assert koh.noise_variance**0.5 == pytest.approx(0.02, rel=0.4)
     assert koh.predict_bias(x).mean.max() == 0
@@ -131,32 +110,17 @@ def test_warns_of_a_bound_and_of_an_uninformed_input():
     space, x = td.Space({"x": (0, 1), "slope": (0, 1), "idle": (0, 1)}), np.linspace(0, 1, 10)
     runs = td.designs.maximin_lhs(space, 25, 0)
     with pytest.warns(UserWarning) as caught:
-        td.KOH.fit(
-            runs,
-            runs[:, 0] * runs[:, 1],
-            x,
-            1.2 * x,
-            space,
-            ["slope", "idle"],
-            bias=False,
-            noise_variance=1e-3,
-        )
+        td.KOH.fit(runs, runs[:, 0] * runs[:, 1], x, 1.2 * x, space, ["slope", "idle"], bias=False, noise_variance=1e-3)
     said = " ".join(str(warning.message) for warning in caught)
     assert "'slope' sits on its upper bound" in said and "barely inform 'idle'" in said
 
 
 def test_the_paper_s_priors_and_a_firm_prior_on_u():
     data = RUNS, SINE(RUNS), *SINE.field_data(seed=0), SINE.space, ["u"]
-    priors = {
-        "lengthscale_prior": (1.5, 2),
-        "bias_lengthscale_prior": (1.5, 5),
-        "bias_nugget_prior": (1.5, 7),
-    }
+    priors = {"lengthscale_prior": (1.5, 2), "bias_lengthscale_prior": (1.5, 5), "bias_nugget_prior": (1.5, 7)}
     assert td.KOH.fit(*data, kernel="rbf", **priors).u[0] == pytest.approx(np.pi / 5, abs=0.04)
     # A sharp Gamma prior pins 2 l^2 at its mode, (shape - 1) / rate.
-    pinned = td.KOH.fit(
-        *data, kernel="rbf", lengthscale_prior=(1e5 + 1, 1e6), bias_lengthscale_prior=(1e4 + 1, 2e4)
-    )
+    pinned = td.KOH.fit(*data, kernel="rbf", lengthscale_prior=(1e5 + 1, 1e6), bias_lengthscale_prior=(1e4 + 1, 2e4))
     np.testing.assert_allclose(
         2 * np.r_[pinned.emulator.lengthscales, pinned.bias_lengthscales] ** 2, [0.1, 0.1, 0.5], rtol=0.02
     )
@@ -181,9 +145,7 @@ def test_bad_field_data(field_X, calibration, message):
 
 
 def test_a_campaign_gathers_near_u_and_stops_when_only_field_data_can_help():
-    campaign = td.Campaign(
-        SINE.space, td.Calibration(*SINE.field_data(seed=1), ["u"], tolerance=0.02), seed=0
-    )
+    campaign = td.Campaign(SINE.space, td.Calibration(*SINE.field_data(seed=1), ["u"], tolerance=0.02), seed=0)
     campaign.run(SINE, budget=50)
     assert "field data" in campaign.stopped
     assert np.median(np.abs(campaign.X[-8:, 1] - campaign.model.u)) < 0.1
@@ -202,6 +164,4 @@ def test_comparators(criterion):
     if criterion == "m_imspe_field_x":
         assert np.isin(X[:, 0], SINE.field_X).all()
     if criterion in ("lhs", "maxpro"):
-        np.testing.assert_array_equal(
-            np.sort(np.floor(12 * np.r_[campaign.X, X]), axis=0).T, [np.arange(12)] * 2
-        )
+        np.testing.assert_array_equal(np.sort(np.floor(12 * np.r_[campaign.X, X]), axis=0).T, [np.arange(12)] * 2)

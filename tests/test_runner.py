@@ -38,9 +38,7 @@ def test_every_kind_of_failure_is_recorded_and_harms_no_other_run(tmp_path):
         if kind == 2:
             os.kill(os.getpid(), signal.SIGKILL)
         if kind == 3:
-            child = subprocess.Popen(
-                [sys.executable, "-c", "import time; time.sleep(99)"], start_new_session=True
-            )
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"], start_new_session=True)
             (tmp_path / "child").write_text(str(child.pid))
             child.wait()
         if kind == 6:
@@ -121,9 +119,7 @@ def test_dask_with_a_worker_killed_in_mid_run(tmp_path):
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
-        campaign = td.Campaign(cube(2), seed=0).run(
-            simulator, budget=10, workers=2, executor=client.get_executor()
-        )
+        campaign = td.Campaign(cube(2), seed=0).run(simulator, budget=10, workers=2, executor=client.get_executor())
     assert (tmp_path / "killed").exists() and len(campaign.y) == 10
 
 

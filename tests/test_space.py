@@ -47,9 +47,7 @@ def test_inputs_of_very_different_scales():
 
 
 def test_vertices():
-    np.testing.assert_array_equal(
-        ordered(3, 0.5, 6).vertices(), [[0.5] * 3, [0.5, 0.5, 6], [0.5, 6, 6], [6] * 3]
-    )
+    np.testing.assert_array_equal(ordered(3, 0.5, 6).vertices(), [[0.5] * 3, [0.5, 0.5, 6], [0.5, 6, 6], [6] * 3])
     space = td.Space({"a": (0, 1), "r": td.Log(0.1, 30), "b": (0, 1)}, ["a + 2*b <= 1"])
     expected = [[0, 0.1, 0], [0, 0.1, 0.5], [0, 30, 0], [0, 30, 0.5], [1, 0.1, 0], [1, 30, 0]]
     np.testing.assert_allclose(space.vertices(), expected, atol=1e-14)

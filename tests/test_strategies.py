@@ -34,9 +34,7 @@ def test_stops_within_a_maximum_error():
 
 def test_a_noisy_simulator_s_tolerance_is_on_its_mean():
     rng = np.random.default_rng(0)
-    campaign = td.Campaign(cube(1), td.GlobalFit(0.07), seed=0).run(
-        lambda x: wavy(x) + rng.normal(0, 0.1), budget=150
-    )
+    campaign = td.Campaign(cube(1), td.GlobalFit(0.07), seed=0).run(lambda x: wavy(x) + rng.normal(0, 0.1), budget=150)
     assert campaign.stopped and rmse(campaign.model, wavy) < 0.07
 
 
@@ -84,8 +82,7 @@ def test_several_outputs_are_all_served_whatever_their_scales():
 
 
 @pytest.mark.parametrize(
-    ("strategy", "message"),
-    [(td.GlobalFit({"lifts": 1}), "Did you mean 'lift'"), (td.Contours(0), "output=name")],
+    ("strategy", "message"), [(td.GlobalFit({"lifts": 1}), "Did you mean 'lift'"), (td.Contours(0), "output=name")]
 )
 def test_outputs_must_be_named_rightly_and_nothing_is_lost(strategy, message):
     campaign = td.Campaign(cube(1), strategy, seed=0)
@@ -104,16 +101,12 @@ def test_steers_away_from_a_region_that_fails(fails):
 @pytest.mark.parametrize("inputs", [1, 3])
 def test_range_rule_follows_algorithm_1(inputs):
     problem = td.problems.screening(inputs)
-    campaign = td.Campaign(problem.space, td.RangeRule(0.3, 0.2, consecutive=3), seed=0).run(
-        problem, budget=80
-    )
+    campaign = td.Campaign(problem.space, td.RangeRule(0.3, 0.2, consecutive=3), seed=0).run(problem, budget=80)
     np.testing.assert_array_equal(campaign.X[: inputs + 1], problem.space.vertices())
     history = campaign.history
     assert history[0]["runs"] == 3 * inputs
     held = [row["range"] < 0.3 and row["standard_error"] < 0.2 for row in history]
-    assert campaign.stopped and [i for i in range(len(held)) if held[i : i + 3] == [True] * 3] == [
-        len(held) - 3
-    ]
+    assert campaign.stopped and [i for i in range(len(held)) if held[i : i + 3] == [True] * 3] == [len(held) - 3]
     assert all(row["rule"] == "standard error" for row in history[:-1] if row["range"] < 0.3)
     assert "range" in {row["rule"] for row in history}
     assert rmse(campaign.model, problem) < 0.3

@@ -17,9 +17,7 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        raise type(error)(
-            error.errno, f"Cannot write {path}: {error.strerror}. Nothing was changed"
-        ) from None
+        raise type(error)(error.errno, f"Cannot write {path}: {error.strerror}. Nothing was changed") from None
     finally:
         if draft.exists():
             draft.unlink()

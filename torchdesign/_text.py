@@ -4,9 +4,7 @@ import codecs
 import re
 
 # Fortran writes 1.0D+03, and drops the letter when the exponent has three digits: 1.0-100.
-_NUMBER = re.compile(
-    r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eEdDqQ]([+-]?[0-9]+)|(?<=[0-9]{2})([+-][0-9]{3}))?"
-)
+_NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eEdDqQ]([+-]?[0-9]+)|(?<=[0-9]{2})([+-][0-9]{3}))?")
 _SPECIAL = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,7 +24,7 @@ def parse_number(text: str) -> float | None:
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """Text with `\\n` line ends. Unless told, it follows a byte-order mark, then tries UTF-16, UTF-8 and Windows-1252."""
+    """Text with `\\n` line ends. It follows a byte-order mark, or else tries UTF-16, UTF-8 and Windows-1252."""
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:4096]
     if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 with no mark: every other byte is zero
@@ -38,10 +36,4 @@ def decode(content: bytes, encoding: str | None = None) -> str:
             text = content.decode("utf-8")
         except UnicodeDecodeError:
             text = content.decode("cp1252", errors="replace")
-    return (
-        text.replace("\ufeff", "")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .rstrip("\x1a")
-    )
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -52,7 +52,7 @@ class PointCriterion(Criterion):
         super().__init__(model)
         self.set_X_pending(X_pending)
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points; the result has shape `batch`."""
         if X.shape[-2] != 1:

@@ -18,34 +18,24 @@ from torchdesign.acquisition.variance import LogVariance
 
 @acqf_input_constructor(qLogIMSPEGain)
 def _imspe(
-    model: Model,
-    bounds: list[tuple[float, float]],
-    X_pending: Tensor | None = None,
-    nodes: Any = None,
-    seed: int = 0,
+    model: Model, bounds: list[tuple[float, float]], X_pending: Tensor | None = None, nodes: Any = None, seed: int = 0
 ) -> dict[str, Any]:
     space = torch.as_tensor(bounds, dtype=torch.float64).mT
     return {"model": model, "space": space, "X_pending": X_pending, "nodes": nodes, "seed": seed}
 
 
 @acqf_input_constructor(qLogKOHIMSPEGain)
-def _koh_imspe(
-    model: Model, X_pending: Tensor | None = None, nodes: Any = None, seed: int = 0
-) -> dict[str, Any]:
+def _koh_imspe(model: Model, X_pending: Tensor | None = None, nodes: Any = None, seed: int = 0) -> dict[str, Any]:
     return {"koh": model, "X_pending": X_pending, "nodes": nodes, "seed": seed}
 
 
 @acqf_input_constructor(LogMultiContourEI)
-def _contour(
-    model: Model, levels: Any, alpha: float = 2.0, X_pending: Tensor | None = None
-) -> dict[str, Any]:
+def _contour(model: Model, levels: Any, alpha: float = 2.0, X_pending: Tensor | None = None) -> dict[str, Any]:
     return {"model": model, "levels": levels, "alpha": alpha, "X_pending": X_pending}
 
 
 @acqf_input_constructor(LOORange)
-def _loo_range(
-    model: Model, keep: Any = None, refit: bool = False, X_pending: Tensor | None = None
-) -> dict[str, Any]:
+def _loo_range(model: Model, keep: Any = None, refit: bool = False, X_pending: Tensor | None = None) -> dict[str, Any]:
     return {"model": model, "keep": keep, "refit": refit, "X_pending": X_pending}
 
 

@@ -59,9 +59,7 @@ class Region:
         nodes = to_rows(U)
         free = low != high
         # It stays a box unless the model's scales differ from the region's, as with a log or a warp.
-        is_box = int(free.sum()) == d and torch.allclose(
-            ((nodes - low) / (high - low))[:, free], U, rtol=0, atol=1e-10
-        )
+        is_box = int(free.sum()) == d and torch.allclose(((nodes - low) / (high - low))[:, free], U, rtol=0, atol=1e-10)
         return cls(nodes, weights, (low, high) if is_box else None, on_grid)
 
 
@@ -94,18 +92,14 @@ class Gain:
         if (_EPSILON * reach * typical / (variance * variance.mean())).median() > allowed:
             return None
         closed = _ClosedForm(
-            kriging, BoxAverages(kriging.prior, low, high), self._earlier and self._earlier._closed
+            kriging, BoxAverages(kriging.prior, low, high), self._earlier._closed if self._earlier else None
         )
         exact = closed.numerator(probes, (len(picks), 1))[:, 0, 0].clamp_min(1e-300)
         return closed if (4 * _EPSILON * reach * closed.largest / exact).quantile(0.75) <= allowed else None
 
     @cached_property
     def _nodes(self) -> Features:
-        return (
-            self.kriging.carry(self._earlier._nodes)
-            if self._earlier
-            else self.kriging.features(self.region.nodes)
-        )
+        return self.kriging.carry(self._earlier._nodes) if self._earlier else self.kriging.features(self.region.nodes)
 
     @cached_property
     def _runs_and_nodes(self) -> Points:
@@ -138,12 +132,8 @@ class Gain:
             numerator = (across * self.region.weights) @ across.mT
         if q == 1:
             return numerator[:, 0, 0] / (kriging.variance(at) + self.noise)
-        batch = Features(
-            kriging.prior.points(rows), *(part.unflatten(0, (b, q)) for part in (at.k, at.v, at.u))
-        )
-        S = kriging.covariance(batch, batch) + (self.noise + 1e-15 * kriging.size) * torch.eye(
-            q, dtype=rows.dtype
-        )
+        batch = Features(kriging.prior.points(rows), *(part.unflatten(0, (b, q)) for part in (at.k, at.v, at.u)))
+        S = kriging.covariance(batch, batch) + (self.noise + 1e-15 * kriging.size) * torch.eye(q, dtype=rows.dtype)
         return torch.cholesky_solve(numerator, cholesky(S, kriging.size)).diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
@@ -159,7 +149,7 @@ class _ClosedForm:
             W = torch.cat([torch.cat([earlier._W[:known, :known], W[:known].mT]), W], dim=1)
         border = averages.with_basis(self._runs)
         self.largest = W.diagonal().max()
-        self._W = torch.cat(
+        self._W: Tensor = torch.cat(
             [torch.cat([W, border], dim=1), torch.cat([border.mT, averages.basis_products()], dim=1)]
         )
 

@@ -42,7 +42,7 @@ class LogGain(Criterion):
         """The mean posterior variance once the pending runs are in, in squared output units."""
         return float(self._gain.mean_variance()) * self.process.scale**2
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points, each `q` together; the result has shape `batch`."""
         gain = self._gain(self.process.encode(X.flatten(end_dim=-3)))
@@ -62,9 +62,7 @@ class qLogIMSPEGain(LogGain):
         seed: Scrambles the nodes.
     """
 
-    def __init__(
-        self, model: Model, space: Any, X_pending: Any = None, *, nodes: Any = None, seed: int = 0
-    ) -> None:
+    def __init__(self, model: Model, space: Any, X_pending: Any = None, *, nodes: Any = None, seed: int = 0) -> None:
         process = process_of(model)
         super().__init__(model, process, region_of(as_space(space, model), process, nodes, seed), X_pending)
 
@@ -76,29 +74,20 @@ def as_space(space: Any, model: Any) -> Space:
     if not isinstance(space, Space):
         bounds = as_floats(space, "space")
         if bounds.shape != (2, d):
-            raise ValueError(
-                f"space must be a Space or 2 x {d} bounds, not an array of shape {bounds.shape}."
-            )
+            raise ValueError(f"space must be a Space or 2 x {d} bounds, not an array of shape {bounds.shape}.")
         names = own.names if own else [f"x{j + 1}" for j in range(d)]
         return Space(
-            {
-                name: Log(*pair) if own and name in own.log_names else pair
-                for name, pair in zip(names, bounds.T)
-            }
+            {name: Log(*pair) if own and name in own.log_names else pair for name, pair in zip(names, bounds.T)}
         )
     if len(space) != d or (own and own.names != space.names and set(own.names) == set(space.names)):
-        raise ValueError(
-            f"The space has inputs {space.names}, but the model takes {own.names if own else d}."
-        )
+        raise ValueError(f"The space has inputs {space.names}, but the model takes {own.names if own else d}.")
     return space
 
 
 def region_of(space: Space, process: Process, nodes: Any, seed: int) -> Region:
     """The space, or the given points, in a model's rows."""
     encode = process.encode
-    if (
-        nodes is None
-    ):  # three or four inputs are too many for a fine grid, and few enough for Sobol points to do well
+    if nodes is None:  # three or four inputs are too many for a fine grid, and few enough for Sobol points to do well
         nodes = 4096 if len(space) in (3, 4) else 8192
     if hasattr(nodes, "__len__"):
         points = as_points(nodes, space.names, "nodes")

@@ -26,9 +26,7 @@ class qLogKOHIMSPEGain(LogGain):
 
     def __init__(self, koh: KOH, X_pending: Any = None, *, nodes: Any = None, seed: int = 0) -> None:
         if not isinstance(koh, KOH):
-            raise TypeError(
-                f"koh must be a torchdesign.KOH, not {type(koh).__name__}. For others use qLogIMSPEGain."
-            )
+            raise TypeError(f"koh must be a torchdesign.KOH, not {type(koh).__name__}. For others use qLogIMSPEGain.")
         if koh.input_space is None:
             region = Region.of_points(koh.process.encode(torch.empty(1, 0, dtype=torch.float64)))
         else:

@@ -22,10 +22,7 @@ class LogSMED(PointCriterion):
     def _prepare(self) -> None:
         finished, kriging = self._finished, self.process.kriging
         outputs = finished.output(finished.kriging.rows, finished.kriging.y)
-        self._least, self._range = (
-            float(outputs.min()),
-            float(outputs.max() - outputs.min()) or finished.scale,
-        )
+        self._least, self._range = (float(outputs.min()), float(outputs.max() - outputs.min()) or finished.scale)
         self._log_heights = self._log_height(kriging.rows)
 
     def _log_height(self, rows: Tensor) -> Tensor:

@@ -19,9 +19,7 @@ BLUE, ORANGE, GREY = "#1f6fb2", "#d9641e", "#6b7280"
 
 def new_axes(ax: Axes | None) -> Axes:
     return (
-        require("matplotlib.pyplot", "plot").subplots(figsize=(5.2, 3.8), layout="constrained")[1]
-        if ax is None
-        else ax
+        require("matplotlib.pyplot", "plot").subplots(figsize=(5.2, 3.8), layout="constrained")[1] if ax is None else ax
     )
 
 
@@ -33,9 +31,7 @@ def axes_grid(axes: Any, n: int, share_y: bool = False) -> Any:
         return flat[:n]
     columns = min(n, 4)
     rows = -(-n // columns)
-    figure = require("matplotlib.pyplot", "plot").figure(
-        figsize=(3 * columns + 0.6, 2.8 * rows), layout="constrained"
-    )
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=(3 * columns + 0.6, 2.8 * rows), layout="constrained")
     flat = figure.subplots(rows, columns, sharey=share_y, squeeze=False).ravel()
     for spare in flat[n:]:
         spare.remove()

@@ -40,7 +40,9 @@ def figures(draw: Callable[[Any], object], captions: Sequence[str], small: bool 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption has the name in full
             picture.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-        image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+        image = (
+            f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+        )
         pieces.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
     return pieces
 

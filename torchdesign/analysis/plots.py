@@ -8,17 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchdesign._checks import choice
-from torchdesign.analysis.axes import (
-    BLUE,
-    GREY,
-    ORANGE,
-    axes_grid,
-    band,
-    label_input,
-    new_axes,
-    plain,
-    shown_inputs,
-)
+from torchdesign.analysis.axes import BLUE, GREY, ORANGE, axes_grid, band, label_input, new_axes, plain, shown_inputs
 from torchdesign.analysis.sensitivity import SobolIndices, inputs_of, main_effect
 from torchdesign.analysis.validation import Validation, validate
 from torchdesign.campaign.campaign import Campaign
@@ -43,19 +33,11 @@ def plot_error_history(campaign: Campaign, output: str | None = None, ax: Axes |
     rows = campaign.history
     if not rows:
         raise ValueError("The campaign has no error estimate yet. Finish more runs.")
-    output = choice(
-        "output", output or rows[-1]["output"], list(dict.fromkeys(row["output"] for row in rows))
-    )
+    output = choice("output", output or rows[-1]["output"], list(dict.fromkeys(row["output"] for row in rows)))
     ax, limits = new_axes(ax), campaign.strategy.limits(output)
     for (name, limit), color in zip(limits.items(), (BLUE, ORANGE)):
         curve = {row["runs"]: row[name] for row in rows if row["output"] == output and name in row}
-        ax.plot(
-            list(curve),
-            np.maximum(list(curve.values()), 1e-300),
-            ".-",
-            color=color,
-            label=_LABELS.get(name, name),
-        )
+        ax.plot(list(curve), np.maximum(list(curve.values()), 1e-300), ".-", color=color, label=_LABELS.get(name, name))
         if limit:
             ax.axhline(limit, color=color, linestyle="--", linewidth=1, label=f"limit, {limit:g}")
     top = ax.dataLim.y1
@@ -124,15 +106,13 @@ def plot_design(campaign: Campaign, inputs: Sequence[str] | None = None, ax: Axe
     columns = [space.names.index(name) for name in names]
     points = np.array([[*run.x[columns], run.id] for run in runs]).reshape(len(runs), len(names) + 1)
     failed = np.array([run.state == "failed" for run in runs], dtype=bool)
-    first = (
-        np.array([run.notes.get("rule", FIRST_DESIGN) == FIRST_DESIGN for run in runs], dtype=bool) & ~failed
-    )
+    first = np.array([run.notes.get("rule", FIRST_DESIGN) == FIRST_DESIGN for run in runs], dtype=bool) & ~failed
     if first.any():
-        ax.scatter(*points[first, :2].T, s=26, facecolors="none", edgecolors=GREY, label="first design")
+        ax.scatter(points[first, 0], points[first, 1], s=26, facecolors="none", edgecolors=GREY, label="first design")
     if failed.any():
-        ax.scatter(*points[failed, :2].T, s=30, marker="x", color="crimson", label="failed")
+        ax.scatter(points[failed, 0], points[failed, 1], s=30, marker="x", color="crimson", label="failed")
     if (chosen := ~first & ~failed).any():
-        dots = ax.scatter(*points[chosen, :2].T, s=26, c=points[chosen, -1], cmap="viridis")
+        dots = ax.scatter(points[chosen, 0], points[chosen, 1], s=26, c=points[chosen, -1], cmap="viridis")
         ax.figure.colorbar(dots, ax=ax, label="run").locator.set_params(integer=True)  # type: ignore[call-arg]
     ax.set_ylabel("run")
     for axis, name in zip("xy", names):

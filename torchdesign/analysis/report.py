@@ -41,9 +41,7 @@ def write_report(source: Campaign | Emulator | KOH, path: PathLike, *, test: Any
     """
     require("matplotlib", "plot")
     if is_sqlite(path):
-        raise ValueError(
-            f"{path} is a database, perhaps a campaign, and would be lost. Give the report another name."
-        )
+        raise ValueError(f"{path} is a database, perhaps a campaign, and would be lost. Give the report another name.")
     campaign = source if isinstance(source, Campaign) else None
     models = list(source.models.values()) if isinstance(source, Campaign) else [source]
     if test is not None and not isinstance(test, Mapping):
@@ -57,16 +55,12 @@ def write_report(source: Campaign | Emulator | KOH, path: PathLike, *, test: Any
         prefix = f"{model.output}: " if len(models) > 1 else ""
         said = verdict(model, checks[0], campaign)
         sentences = map(page.paragraph, said[2:], ("How accurate.", "How sure.", "What next."))
-        verdicts.append(
-            page.group(f"verdict {said.grade}", [page.heading(prefix + said.headline), *sentences])
-        )
+        verdicts.append(page.group(f"verdict {said.grade}", [page.heading(prefix + said.headline), *sentences]))
         details += [*_validation(checks, prefix), *_calibration(model, prefix), *_sensitivity(model, prefix)]
     if campaign:
         details += [*_contours(campaign), *_progress(campaign), *_failures(campaign)]
     title = f"Report on {', '.join(model.output for model in models)}"
-    text = page.document(
-        title, [*verdicts, *details, *_description(models)], f"Made by torchdesign {__version__}."
-    )
+    text = page.document(title, [*verdicts, *details, *_description(models)], f"Made by torchdesign {__version__}.")
     write_atomically(path, text.encode("utf-8", "replace"))
     return Path(path)
 
@@ -75,18 +69,11 @@ def _validation(checks: list[Validation], prefix: str) -> Iterator[str]:
     yield page.heading(f"{prefix}Validation")
     yield page.table(
         ["check", "values", "RMSE", "largest error", "Q2", "95% coverage"],
-        [
-            [c.method, len(c.observed), c.rmse, c.max_error, f"{c.q2:.4f}", f"{c.coverage:.0%}"]
-            for c in checks
-        ],
+        [[c.method, len(c.observed), c.rmse, c.max_error, f"{c.q2:.4f}", f"{c.coverage:.0%}"] for c in checks],
     )
     pictures = [
-        page.figure(
-            plot_predicted, checks[0], caption="Predicted against observed. Good predictions lie on the line."
-        ),
-        page.figure(
-            plot_residuals, checks[0], caption="With honest error bars, about 95% of errors lie in the band."
-        ),
+        page.figure(plot_predicted, checks[0], caption="Predicted against observed. Good predictions lie on the line."),
+        page.figure(plot_residuals, checks[0], caption="With honest error bars, about 95% of errors lie in the band."),
     ]
     yield page.group("figures", pictures)
 
@@ -97,25 +84,19 @@ def _calibration(model: Emulator | KOH, prefix: str) -> Iterator[str]:
     yield page.heading(f"{prefix}Calibration")
     rows = zip(model.calibration, model.u, model.u_interval())
     yield page.table(
-        ["input", "estimate", "95% interval"],
-        [[name, u, f"{low:.4g} to {high:.4g}"] for name, u, (low, high) in rows],
+        ["input", "estimate", "95% interval"], [[name, u, f"{low:.4g} to {high:.4g}"] for name, u, (low, high) in rows]
     )
     yield page.group(
         "figures small",
         page.figures(
-            lambda axes: plot_u(model, axes),
-            [f"Posterior of {name}" for name in model.calibration],
-            small=True,
+            lambda axes: plot_u(model, axes), [f"Posterior of {name}" for name in model.calibration], small=True
         ),
     )
     pictures = [page.figure(plot_field_fit, model, caption="The fit to the field data.")]
     for name in model.design[:3] if model.bias_variance else ():
         pictures.append(
             page.figure(
-                plot_bias,
-                model,
-                name,
-                caption=f"The bias along {name}: reality less the calibrated simulator.",
+                plot_bias, model, name, caption=f"The bias along {name}: reality less the calibrated simulator."
             )
         )
     yield page.group("figures", pictures)
@@ -136,12 +117,10 @@ def _sensitivity(model: Emulator | KOH, prefix: str) -> Iterator[str]:
             names = [names[j] for j in np.argsort(-indices.total)]
             rows = zip(indices.names, indices.first, indices.total)
             numbers = page.table(
-                ["input", "alone", "with interactions"],
-                [[name, f"{a:.1%}", f"{b:.1%}"] for name, a, b in rows],
+                ["input", "alone", "with interactions"], [[name, f"{a:.1%}", f"{b:.1%}"] for name, a, b in rows]
             )
             yield page.group(
-                "figures",
-                [page.figure(plot_sobol, indices, caption="Sobol indices, with 95% intervals."), numbers],
+                "figures", [page.figure(plot_sobol, indices, caption="Sobol indices, with 95% intervals."), numbers]
             )
     names = names[:_MOST_PANELS]
 
@@ -152,9 +131,7 @@ def _sensitivity(model: Emulator | KOH, prefix: str) -> Iterator[str]:
             ax.set_ylim(np.min(ends), np.max(ends))
 
     yield page.paragraph("Each curve is the output averaged over the other inputs, with its 95% band.")
-    yield page.group(
-        "figures small", page.figures(draw, [f"Main effect of {name}" for name in names], small=True)
-    )
+    yield page.group("figures small", page.figures(draw, [f"Main effect of {name}" for name in names], small=True))
 
 
 def _contours(campaign: Campaign) -> Iterator[str]:
@@ -169,40 +146,33 @@ def _contours(campaign: Campaign) -> Iterator[str]:
         caption = "The estimated contours, and the runs." + " Other inputs are at their middle." * (
             len(model.space) > 2
         )
-        yield page.group(
-            "figures", [page.figure(plot_contours, model, strategy.levels, caption=caption), shares]
-        )
+        yield page.group("figures", [page.figure(plot_contours, model, strategy.levels, caption=caption), shares])
 
 
 def _progress(campaign: Campaign) -> Iterator[str]:
     states = Counter(run.state for run in campaign.runs)
     yield page.heading("The campaign")
     yield page.paragraph(
-        f"{states['done']} runs are done, {states['pending']} pending and {states['failed']} failed. Strategy: {campaign.strategy}."
+        f"{states['done']} runs are done, {states['pending']} pending and {states['failed']} failed. "
+        f"Strategy: {campaign.strategy}."
     )
     outputs = dict.fromkeys(row["output"] for row in campaign.history)
     pictures = [
-        page.figure(plot_error_history, campaign, name, caption=f"Progress on {name}, run by run.")
-        for name in outputs
+        page.figure(plot_error_history, campaign, name, caption=f"Progress on {name}, run by run.") for name in outputs
     ]
     # A calibration's runs gather in u, so show one of its inputs.
     model = next((model for model in campaign.models.values() if isinstance(model, KOH)), None)
     inputs = [*model.design[:1], *model.calibration][:2] if model else None
     yield page.group(
-        "figures",
-        [*pictures, page.figure(plot_design, campaign, inputs, caption="The runs, in the order chosen.")],
+        "figures", [*pictures, page.figure(plot_design, campaign, inputs, caption="The runs, in the order chosen.")]
     )
 
 
 def _failures(campaign: Campaign) -> Iterator[str]:
     if reasons := Counter(run.reason for run in campaign.runs if run.state == "failed"):
         yield page.heading("Failed runs")
-        yield page.paragraph(
-            "Where failures cluster, predictions are guesses, and the error estimate leaves them out."
-        )
-        yield page.table(
-            ["runs", "reason"], [[times, str(reason)[:500]] for reason, times in reasons.most_common(10)]
-        )
+        yield page.paragraph("Where failures cluster, predictions are guesses, and the error estimate leaves them out.")
+        yield page.table(["runs", "reason"], [[times, str(reason)[:500]] for reason, times in reasons.most_common(10)])
 
 
 def _description(models: list[Emulator | KOH]) -> Iterator[str]:
@@ -210,8 +180,7 @@ def _description(models: list[Emulator | KOH]) -> Iterator[str]:
     yield page.heading("The model")
     rows = zip(space.names, *space.bounds.tolist())
     yield page.table(
-        ["input", "from", "to", "scale"],
-        [[*row, "log" if row[0] in space.log_names else "linear"] for row in rows],
+        ["input", "from", "to", "scale"], [[*row, "log" if row[0] in space.log_names else "linear"] for row in rows]
     )
     if space.constraints:
         yield page.paragraph("; ".join(space.constraints), "Constraints.")

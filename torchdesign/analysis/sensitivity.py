@@ -92,9 +92,7 @@ def sobol_indices(model: Emulator | KOH, n: int = 4096, seed: Seed = 0) -> Sobol
     return SobolIndices(space.names, *estimate.clip(0, 1), *intervals)
 
 
-def _mean_and_draws(
-    model: Emulator | KOH, space: Space, rng: np.random.Generator
-) -> Callable[[Array], Array]:
+def _mean_and_draws(model: Emulator | KOH, space: Space, rng: np.random.Generator) -> Callable[[Array], Array]:
     """A function of unit-cube points: the posterior mean, then posterior draws pinned down at some anchor points."""
     process, kriging = model.process, model.process.kriging
 
@@ -109,8 +107,7 @@ def _mean_and_draws(
     def surfaces(U: Array) -> Array:
         parts = map(features, np.array_split(U, max(1, len(U) // 1024)))
         values = [
-            kriging.mean(at.points.rows, at.k)[:, None] + kriging.covariance(at, anchors) @ weights
-            for at in parts
+            kriging.mean(at.points.rows, at.k)[:, None] + kriging.covariance(at, anchors) @ weights for at in parts
         ]
         return torch.cat(values).mT.numpy()
 
@@ -122,11 +119,9 @@ def main_effect(model: Emulator | KOH, name: str, points: int = 25) -> tuple[Arr
     space = inputs_of(model)
     j = space.names.index(choice("input", name, space.names))
     U = space.unit_nodes(128, seed=0)
-    if space.constraints:  # the other inputs' region depends on this one's value
-        reach = space.unit_nodes(4096, seed=0)[:, j]
-        line = np.linspace(*np.quantile(reach, [0.002, 0.998]), count("points", points, 2))
-    else:
-        line = np.linspace(0, 1, count("points", points, 2))
+    # On a polytope the other inputs have no room at this one's extremes, so stop just short of them.
+    low, high = np.quantile(space.unit_nodes(4096, seed=0)[:, j], [0.002, 0.998]) if space.constraints else (0, 1)
+    line = np.linspace(low, high, count("points", points, 2))
     values, means, sds = space.from_unit(np.repeat(line[:, None], len(space), axis=1))[:, j], [], []
     for value in values:
         X = space.from_unit(U)

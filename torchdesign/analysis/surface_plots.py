@@ -72,9 +72,7 @@ def plot_criterion(
     """
     grid, ax = Slice(space, inputs, at, side=60), new_axes(ax)
     with torch.no_grad():
-        values = torch.cat(
-            [acquisition(part) for part in torch.from_numpy(grid.points)[:, None].split(512)]
-        ).numpy()
+        values = torch.cat([acquisition(part) for part in torch.from_numpy(grid.points)[:, None].split(512)]).numpy()
     best = grid.points[values.argmax(), grid.columns]
     # A log criterion plunges at each run, which would leave no colours for the rest.
     surface, name = grid.on_grid(np.maximum(values, np.quantile(values, 0.02))), type(acquisition).__name__
@@ -103,7 +101,7 @@ def plot_contours(
     grid, ax, levels = Slice(model.space, inputs, at, side=150), new_axes(ax), checked_levels(levels)
     mean, sd = map(grid.on_grid, model.predict(grid.points))
     if len(grid.names) == 1:
-        band(ax, *grid.mesh, mean, sd)
+        band(ax, grid.mesh[0], mean, sd)
         for level in levels:
             ax.axhline(level, color=ORANGE, linewidth=1)
         ax.plot(model.X[:, grid.columns[0]], model.y, "k.")
@@ -113,11 +111,7 @@ def plot_contours(
         shading = ax.contourf(*grid.mesh, doubt, levels=[0.01, 0.05, 0.1, 0.2, 0.35, 0.5], cmap="Oranges")
         ax.figure.colorbar(shading, ax=ax, label="chance of the wrong side")
         if len(crossed := levels[(levels > np.nanmin(mean)) & (levels < np.nanmax(mean))]):
-            ax.clabel(
-                ax.contour(*grid.mesh, mean, levels=crossed, colors=BLUE, linewidths=1.2),
-                fmt="%g",
-                fontsize=9,
-            )
+            ax.clabel(ax.contour(*grid.mesh, mean, levels=crossed, colors=BLUE, linewidths=1.2), fmt="%g", fontsize=9)
         ax.plot(*model.X[:, grid.columns].T, "k.", markersize=4, clip_on=False)
     grid.label(ax)
     return ax

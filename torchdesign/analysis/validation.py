@@ -54,9 +54,7 @@ class Validation:
     def rmse_interval(self) -> tuple[float, float]:
         """A 90% bootstrap interval for the RMSE."""
         squares, rng = (self.observed - self.mean) ** 2, np.random.default_rng(0)
-        low, high = np.sqrt(
-            np.quantile([rng.choice(squares, len(squares)).mean() for _ in range(400)], [0.05, 0.95])
-        )
+        low, high = np.sqrt(np.quantile([rng.choice(squares, len(squares)).mean() for _ in range(400)], [0.05, 0.95]))
         return float(low), float(high)
 
     def __repr__(self) -> str:
@@ -75,9 +73,7 @@ def validate(model: Emulator | KOH, X: Any = None, y: Any = None) -> Validation:
     if y is None:
         if X is not None:
             raise ValueError("Test points need their true values: pass both X and y, or neither.")
-        return Validation(
-            "leave-one-out", model.field_y if isinstance(model, KOH) else model.y, *model.leave_one_out()
-        )
+        return Validation("leave-one-out", model.field_y if isinstance(model, KOH) else model.y, *model.leave_one_out())
     mean, sd = (as_floats(part, "prediction") for part in model.predict(X))
     if not len(mean):
         raise ValueError("There are no test points. Pass at least one.")

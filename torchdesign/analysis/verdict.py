@@ -27,7 +27,7 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
         return Verdict(
             "fair",
             "The output has not varied.",
-            f"All {n} values of {model.output} are {check.observed[0]:g}, so there is nothing to measure the error against.",
+            f"All {n} values of {model.output} are {check.observed[0]:g}, so no error can be measured.",
             "A feature that lies between the runs would not show.",
             "Check that the simulator reads its inputs. If it does, add runs or widen the ranges.",
         )
@@ -35,14 +35,9 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
     share = math.sqrt(max(check.rmse**2 - noise**2, 0.0) / max(spread**2 - noise**2, 1e-6 * spread**2))
     few = n < 3 * len(model.input_space or ()) + 4
     honest = check.coverage >= 0.85
-    grade = (
-        "poor" if share > 0.3 or check.q2 < 0.2 else "good" if share <= 0.1 and honest and not few else "fair"
-    )
+    grade = "poor" if share > 0.3 or check.q2 < 0.2 else "good" if share <= 0.1 and honest and not few else "fair"
     subject = "The calibrated model" if calibrated else "The emulator"
-    headline = (
-        subject
-        + {"good": " is accurate.", "fair": " is a rough guide.", "poor": " is not accurate yet."}[grade]
-    )
+    headline = subject + {"good": " is accurate.", "fair": " is a rough guide.", "poor": " is not accurate yet."}[grade]
 
     source = (
         f"on {n} test points"
@@ -51,7 +46,8 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
     )
     accuracy = (
         f"Its typical error (RMSE) in {model.output}, {source}, is {check.rmse:.3g}, which is "
-        f"{float(f'{100 * check.rmse / spread:.2g}'):g}% of the output's standard deviation. The largest is {check.max_error:.3g}."
+        f"{float(f'{100 * check.rmse / spread:.2g}'):g}% of the output's standard deviation. "
+        f"The largest is {check.max_error:.3g}."
     )
     if noise:
         accuracy += f" That includes noise, of about {noise:.3g}, which no model can predict."
@@ -64,15 +60,11 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
     if few:
         confidence += " That is too few values to rely on."
     if check.method != "test":
-        confidence += (
-            " Leave-one-out is a guide, not a test: it cannot see a feature that every run has missed."
-        )
+        confidence += " Leave-one-out is a guide, not a test: it cannot see a feature that every run has missed."
     estimate = campaign.error_estimate if campaign and not calibrated else None
     if estimate is not None:
         value = estimate[model.output] if isinstance(estimate, dict) else estimate
-        confidence += (
-            f" The campaign's own cautious estimate of the RMSE over the whole space is {value:.3g}."
-        )
+        confidence += f" The campaign's own cautious estimate of the RMSE over the whole space is {value:.3g}."
     return Verdict(grade, headline, accuracy, confidence, _next_step(model, check, campaign, grade))
 
 
@@ -84,23 +76,15 @@ def _next_step(model: Emulator | KOH, check: Validation, campaign: Campaign | No
     elif isinstance(model, KOH):
         share = model.reducible_share(model.field_X)
         advice = "more field data would help more" if share < 0.2 else "add runs near the estimate of u"
-        step = f"More simulator runs could remove {share:.0%} of the prediction's variance at the field settings: {advice}."
+        step = f"More simulator runs could remove {share:.0%} of the variance at the field settings: {advice}."
     elif grade == "good":
-        step = "Use it inside the inputs' ranges, if that error is small enough for your purpose. More runs would lower it."
+        step = "Use it inside the inputs' ranges, if that error is small enough for you. More runs would lower it."
     else:
         step = "Add runs before relying on it."
         if model.y.min() > 0 and model.y.max() > 100 * model.y.min():
             step += " The output spans orders of magnitude, so try emulating its logarithm."
     if isinstance(model, KOH):
         return " ".join(
-            [
-                step,
-                *model.cautions,
-                "u and the bias are confounded: a good fit does not make u the physical truth.",
-            ]
+            [step, *model.cautions, "u and the bias are confounded: a good fit does not make u the physical truth."]
         )
-    return (
-        step
-        if check.method == "test" or grade == "poor"
-        else step + " A few fresh runs would confirm the error."
-    )
+    return step if check.method == "test" or grade == "poor" else step + " A few fresh runs would confirm the error."

@@ -14,6 +14,7 @@ from torchdesign._checks import count, positive
 from torchdesign._extras import require
 from torchdesign._files import PathLike
 from torchdesign.campaign.executors import OnExecutor
+from torchdesign.campaign.export import progress_rows, run_columns
 from torchdesign.campaign.local import LocalWorkers
 from torchdesign.campaign.outcome import Result, Simulator, checked_result, storable
 from torchdesign.campaign.runner import Evaluator, InProcess, Runner
@@ -51,9 +52,7 @@ class Campaign:
             raise TypeError(f"space must be a torchdesign.Space, not {type(space).__name__}.")
         if strategy is not None:
             if not isinstance(strategy, Strategy):
-                raise TypeError(
-                    f"strategy must be a strategy such as torchdesign.GlobalFit(), not {strategy!r}."
-                )
+                raise TypeError(f"strategy must be a strategy such as torchdesign.GlobalFit(), not {strategy!r}.")
             strategy.check(space)
         given = {
             "strategy": None if strategy is None else json.loads(json.dumps(strategy.to_dict())),
@@ -167,11 +166,7 @@ class Campaign:
         if names := column_names(y):
             columns = [as_values(y[name], len(points), f"Output {name!r}").tolist() for name in names]
             results = [dict(zip(names, row)) for row in zip(*columns)]
-        elif (
-            isinstance(y, list | tuple)
-            and len(y) == len(points)
-            and all(isinstance(row, Mapping) for row in y)
-        ):
+        elif isinstance(y, list | tuple) and len(y) == len(points) and all(isinstance(row, Mapping) for row in y):
             results = [checked_result(row) for row in y]
         else:
             results = as_values(y, len(points)).tolist()
@@ -219,14 +214,8 @@ class Campaign:
             retries: How many more times to try a run that fails.
         """
         if not callable(simulator):
-            raise TypeError(
-                f"simulator must be a function of one run, or a torchdesign.Command, not {simulator!r}."
-            )
-        budget, workers, retries = (
-            count("budget", budget, 0),
-            count("workers", workers),
-            count("retries", retries, 0),
-        )
+            raise TypeError(f"simulator must be a function of one run, or a torchdesign.Command, not {simulator!r}.")
+        budget, workers, retries = (count("budget", budget, 0), count("workers", workers), count("retries", retries, 0))
         timeout = None if timeout is None else positive("timeout", timeout)
         _check_size(0 if self.strategy.can_stop else budget)
         if len(self._store.runs()) < budget:
@@ -271,9 +260,7 @@ class Campaign:
         """The model, fitted to every finished run. With several outputs, use `models`."""
         plan = self._fitted_plan()
         if len(plan.outputs) > 1:
-            raise ValueError(
-                f"The simulator has outputs {plan.history.output_names}. Use campaign.models[name]."
-            )
+            raise ValueError(f"The simulator has outputs {plan.history.output_names}. Use campaign.models[name].")
         return plan.model(plan.outputs[0])
 
     @property
@@ -311,36 +298,11 @@ class Campaign:
         A row has `runs` (how many had finished), `id` and `rule` (the run and what chose it; None in the last
         row), `output`, and the figures: `error_estimate` and the strategy's own.
         """
-        plan = self._current_plan()
-        moments = [(run.id, run.notes) for run in plan.history.runs if "figures" in run.notes]
-        now = {"finished": len(plan.history.done), "rule": None, "figures": plan.figures}
-        return [
-            {"runs": notes["finished"], "id": run_id, "rule": notes["rule"], "output": output, **figures}
-            for run_id, notes in [*moments, (None, now)]
-            for output, figures in notes["figures"].items()
-        ]
+        return progress_rows(self._current_plan())
 
     def to_columns(self) -> dict[str, list[Any]]:
         """Every run as columns: `id`, `state`, the inputs, the outputs, `rule`, `reason` and `seconds`."""
-        history = self._history()
-        runs, columns = history.runs, {}
-        for name, values in [
-            ("id", [run.id for run in runs]),
-            ("state", [run.state for run in runs]),
-            *((name, [float(run.x[j]) for run in runs]) for j, name in enumerate(self.space.names)),
-            *((name, [run.outputs.get(name) for run in runs]) for name in history.output_names),
-            ("rule", [run.notes.get("rule", "added") for run in runs]),
-            ("reason", [run.reason for run in runs]),
-            (
-                "seconds",
-                [run.finished - run.started if run.started and run.finished else None for run in runs],
-            ),
-        ]:
-            # An input may be called "y" or "state": the later of two columns with one name gets an underscore.
-            while name in columns:
-                name += "_"
-            columns[name] = values
-        return columns
+        return run_columns(self._history())
 
     def to_dataframe(self) -> Any:
         """Every run as a pandas data frame, with the columns of `to_columns`."""
@@ -355,9 +317,7 @@ class Campaign:
         ]
         if (estimate := self.error_estimate) is not None:
             named = estimate if isinstance(estimate, dict) else {SOLE_OUTPUT: estimate}
-            lines.append(
-                "estimated RMSE: " + ", ".join(f"{value:.3g} ({name})" for name, value in named.items())
-            )
+            lines.append("estimated RMSE: " + ", ".join(f"{value:.3g} ({name})" for name, value in named.items()))
         return "\n  ".join(lines + [reason for reason in [self.stopped] if reason])
 
 

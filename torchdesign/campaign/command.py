@@ -102,11 +102,7 @@ class Command:
             (folder / name).write_bytes(fill(template).encode("utf-8", "surrogateescape"))
         with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:
             process = subprocess.Popen(
-                list(map(fill, self.arguments)),
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
+                list(map(fill, self.arguments)), cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr
             )
             try:
                 status = process.wait()
@@ -158,7 +154,7 @@ def read_result(text: str, outputs: Sequence[str] | None = None) -> Any:
     lines = [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith(("#", "!"))]
     if not lines:
         raise ValueError("it is empty; expected a number, JSON, or 'name value' lines.")
-    found = None if outputs else parse_number(lines[-1])
+    found: Any = None if outputs else parse_number(lines[-1])
     if found is None:
         found = _ending_json(lines)
     if found is None:

@@ -39,9 +39,7 @@ class OnExecutor:
     def __init__(self, simulator: Simulator, executor: Any, timeout: float | None) -> None:
         self._executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
         if not isinstance(self._executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
-            )
+            raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}.")
         self._simulator, self._timeout, self._closed = _Portable(simulator), timeout, threading.Event()
         self._submitting = threading.Lock()
 
@@ -56,10 +54,7 @@ class OnExecutor:
             wait([future], timeout=_POLL)
         try:
             return future.result()
-        except (
-            Exception,
-            CancelledError,
-        ) as error:  # the executor lost the run; the simulator's errors never get here
+        except (Exception, CancelledError) as error:  # the executor lost the run; the simulator's errors never get here
             return Outcome(reason=f"{type(error).__name__}: {error}")
 
     def close(self) -> None:

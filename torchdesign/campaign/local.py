@@ -22,7 +22,9 @@ from torchdesign.campaign.processes import kill_tree
 from torchdesign.campaign.worker import send
 
 # A fresh interpreter, which never imports the user's script: that needs no `if __name__ == "__main__"` guard.
-_START = "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from torchdesign.campaign.worker import serve; serve()"
+_START = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from torchdesign.campaign.worker import serve; serve()"
+)
 _POLL = 0.2
 
 
@@ -55,9 +57,7 @@ class _Worker:
             if dead or time.monotonic() >= deadline:
                 self.end()
                 return Outcome(
-                    reason=self._cause_of_death()
-                    if dead
-                    else f"Timeout: the run timed out after {timeout:g} s."
+                    reason=self._cause_of_death() if dead else f"Timeout: the run timed out after {timeout:g} s."
                 )
 
     def _cause_of_death(self) -> str:
@@ -103,9 +103,7 @@ class LocalWorkers:
             worker = _Worker()
             self._all = [other for other in self._all if not other.ended] + [worker]
         if failure := worker.request(self._simulator):
-            raise RuntimeError(
-                f"A worker process could not load the simulator. {getattr(failure, 'reason', failure)}"
-            )
+            raise RuntimeError(f"A worker process could not load the simulator. {getattr(failure, 'reason', failure)}")
         return worker
 
     def evaluate(self, run_id: int, x: list[float]) -> Outcome:

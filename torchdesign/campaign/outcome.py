@@ -43,9 +43,7 @@ def _number(value: Any, label: str) -> float:
             raise TypeError
         number = float(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
-        raise TypeError(
-            f"{label} is {reprlib.repr(value)}, not a number or a dict of numbers by name."
-        ) from None
+        raise TypeError(f"{label} is {reprlib.repr(value)}, not a number or a dict of numbers by name.") from None
     if not math.isfinite(number):
         raise ValueError(f"{label} is {'NaN' if math.isnan(number) else number}, not a finite number.")
     return number

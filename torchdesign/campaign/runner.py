@@ -44,9 +44,7 @@ class Runner:
     even while the main thread is busy choosing the next run.
     """
 
-    def __init__(
-        self, campaign: Campaign, evaluator: Evaluator, budget: int, workers: int, retries: int
-    ) -> None:
+    def __init__(self, campaign: Campaign, evaluator: Evaluator, budget: int, workers: int, retries: int) -> None:
         self._campaign, self._store, self._evaluator = campaign, campaign._store, evaluator
         self._budget, self._workers, self._retries = budget, workers, retries
         self._ended: queue.SimpleQueue[tuple[int, Outcome | BaseException]] = queue.SimpleQueue()
@@ -76,8 +74,8 @@ class Runner:
         if self._error:
             raise self._error
         if self._failures and not self._any_done():
-            first = self._failures[0]
-            message = f"All {len(self._failures)} runs failed. Mend the simulator, then run again. The first error:\n{first.trace or first.reason}"
+            first = self._failures[0].trace or self._failures[0].reason
+            message = f"All {len(self._failures)} runs failed. Mend the simulator, then run again. The first:\n{first}"
             if len(self._failures) >= BROKEN_START:
                 raise RuntimeError(message)
             warnings.warn(message, stacklevel=3)
@@ -98,7 +96,7 @@ class Runner:
             if free and not (self._threads and self._campaign.should_wait):
                 for run in self._campaign._ask(free, self._budget, started=True):
                     self._start(run)
-                    figures = next(iter(run.notes.get("figures", {}).values()), {})
+                    figures: dict[str, float] = next(iter(run.notes.get("figures", {}).values()), {})
                     bar.set_postfix(dict(list(figures.items())[:2]), refresh=False)
         except Exception as error:  # the runs in flight still finish, and are kept
             self._error = error
@@ -108,9 +106,7 @@ class Runner:
             self._threads[run.id] = None
             self._ended.put((run.id, self._make(run)))
         else:
-            self._threads[run.id] = thread = threading.Thread(
-                target=self._make_and_report, args=(run,), daemon=True
-            )
+            self._threads[run.id] = thread = threading.Thread(target=self._make_and_report, args=(run,), daemon=True)
             thread.start()
 
     def _make_and_report(self, run: Run) -> None:

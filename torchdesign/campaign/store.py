@@ -65,17 +65,13 @@ class Store:
         )
 
     def _is_blank(self, db: sqlite3.Connection) -> bool:
-        owner, version = (
-            db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")
-        )
+        owner, version = (db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
         if not owner and not version and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
             return True
         if owner != APPLICATION_ID:
             raise self._not_a_campaign()
         if version > VERSION:
-            raise ValueError(
-                f"{self.path} has format version {version}, newer than {VERSION}. Upgrade torchdesign."
-            )
+            raise ValueError(f"{self.path} has format version {version}, newer than {VERSION}. Upgrade torchdesign.")
         return False
 
     @contextmanager
@@ -134,8 +130,7 @@ class Store:
             for statement in _SCHEMA if self._is_blank(db) else ():
                 db.execute(statement)
             db.executemany(
-                "REPLACE INTO settings VALUES (?, ?)",
-                [(name, json.dumps(value)) for name, value in settings.items()],
+                "REPLACE INTO settings VALUES (?, ?)", [(name, json.dumps(value)) for name, value in settings.items()]
             )
 
     def runs(self) -> tuple[Run, ...]:
@@ -166,9 +161,7 @@ class Store:
         with self.transaction() as db:
             run_id, now = db.execute("SELECT coalesce(max(id) + 1, 0) FROM runs").fetchone()[0], time.time()
             row = run_id, json.dumps(x.tolist()), json.dumps(notes), now, now if started else None
-            db.execute(
-                f"INSERT INTO runs ({_COLUMNS}) VALUES (?, ?, 'pending', NULL, NULL, ?, ?, ?, NULL, 0)", row
-            )
+            db.execute(f"INSERT INTO runs ({_COLUMNS}) VALUES (?, ?, 'pending', NULL, NULL, ?, ?, ?, NULL, 0)", row)
             return run_id
 
     def finish(self, run_id: int, y: Any, reason: str | None) -> None:
@@ -176,8 +169,8 @@ class Store:
         state, stored = ("failed", None) if y is None else ("done", json.dumps(y))
         with self.transaction() as db:
             db.execute(
-                "UPDATE runs SET state = ?, y = ?, reason = ?, finished = ?, attempts = attempts + (started IS NOT NULL) "
-                "WHERE id = ? AND state = 'pending'",
+                "UPDATE runs SET state = ?, y = ?, reason = ?, finished = ?, "
+                "attempts = attempts + (started IS NOT NULL) WHERE id = ? AND state = 'pending'",
                 (state, stored, reason, time.time(), run_id),
             )
 
@@ -198,11 +191,7 @@ class Store:
         if not self._driver.acquire(blocking=False):
             raise busy
         try:
-            with (
-                _lock_file(self.path.with_name(self.path.name + ".lock"), busy)
-                if self.path
-                else nullcontext()
-            ):
+            with _lock_file(self.path.with_name(self.path.name + ".lock"), busy) if self.path else nullcontext():
                 yield
         finally:
             self._driver.release()
@@ -224,9 +213,7 @@ def _lock_file(path: Path, busy: Exception) -> Iterator[None]:
             db.execute("BEGIN EXCLUSIVE")
         except sqlite3.OperationalError as error:
             raise (
-                busy
-                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY
-                else OSError(f"Cannot lock {path}: {error}.")
+                busy if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else OSError(f"Cannot lock {path}: {error}.")
             ) from None
         # The last holder removes the file as it leaves, so this may be a lock on a file that is gone.
         if not path.exists() or not os.path.samestat(identity, path.stat()):

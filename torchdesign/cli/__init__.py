@@ -29,21 +29,14 @@ def _parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         if first == "study":
-            sub.add_argument(
-                "study", nargs="?", default="study.toml", help="the study file (default: study.toml)"
-            )
+            sub.add_argument("study", nargs="?", default="study.toml", help="the study file (default: study.toml)")
         elif first == "model":
             sub.add_argument("model", help="a saved model, a study file or a campaign's database")
         if tables:
             sub.add_argument(
-                "--decimal",
-                choices=[".", ","],
-                metavar="MARK",
-                help="the tables' decimal mark, if it is ambiguous",
+                "--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, if it is ambiguous"
             )
-            sub.add_argument(
-                "--encoding", help="the tables' encoding, if it is neither Unicode nor Windows-1252"
-            )
+            sub.add_argument("--encoding", help="the tables' encoding, if it is neither Unicode nor Windows-1252")
             sub.add_argument("--sheet", help="which sheet of a workbook to read")
         if outputs:
             sub.add_argument(
@@ -77,31 +70,23 @@ def _parser() -> argparse.ArgumentParser:
     )
     command("export", "print every run as CSV", "study")
 
-    fit = command(
-        "fit", "fit an emulator, or a calibrated model, to a table of runs", "", tables=True, outputs=True
-    )
+    fit = command("fit", "fit an emulator, or a calibrated model, to a table of runs", "", tables=True, outputs=True)
     fit.add_argument("runs", help="a table of simulator runs")
     fit.add_argument("--inputs", type=_names, required=True, help="the inputs' columns, separated by commas")
     fit.add_argument("--output", required=True, help="the output's column")
     fit.add_argument("--save", metavar="FILE", help="where to save the model, such as model.npz")
     fit.add_argument("--log", type=_names, default=[], help="the inputs to model on a log scale")
     fit.add_argument("--kernel", default="auto", help="auto (default), rbf, matern52 or matern32")
-    fit.add_argument(
-        "--noise", choices=["auto", "yes", "no"], default="auto", help="whether the simulator is noisy"
-    )
+    fit.add_argument("--noise", choices=["auto", "yes", "no"], default="auto", help="whether the simulator is noisy")
     fit.add_argument("--field", metavar="TABLE", help="field measurements to calibrate against")
-    fit.add_argument(
-        "--calibration", type=_names, default=[], help="the inputs to estimate from the field data"
-    )
+    fit.add_argument("--calibration", type=_names, default=[], help="the inputs to estimate from the field data")
 
     predict = command("predict", "print predictions at a table's points as CSV", "model", tables=True)
     predict.add_argument("points", help="a table with a column for each input")
     report = command(
         "report", "write one HTML page on whether to trust the emulator", "model", tables=True, outputs=True
     )
-    report.add_argument(
-        "-o", "--out", metavar="FILE", help="where to write it (default: MODEL's name with .html)"
-    )
+    report.add_argument("-o", "--out", metavar="FILE", help="where to write it (default: MODEL's name with .html)")
     report.add_argument("--test", metavar="TABLE", help="runs that the model has not seen, to validate it on")
     return parser
 
@@ -111,9 +96,7 @@ def _init(arguments: argparse.Namespace) -> None:
         with open(arguments.study, "xb") as file:
             file.write(resources.files(__name__).joinpath("study.toml").read_bytes())
     except FileExistsError:
-        raise ValueError(
-            f"{arguments.study} already exists, and was left as it is. Give another name."
-        ) from None
+        raise ValueError(f"{arguments.study} already exists, and was left as it is. Give another name.") from None
     print(f"Wrote {arguments.study}. Next: torchdesign run {arguments.study}", file=sys.stderr)
 
 
@@ -132,11 +115,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if arguments.command == "init":
                 _init(arguments)
             else:
-                home = (
-                    "model_commands"
-                    if arguments.command in ("fit", "predict", "report")
-                    else "study_commands"
-                )
+                home = "model_commands" if arguments.command in ("fit", "predict", "report") else "study_commands"
                 getattr(import_module(f"{__name__}.{home}"), arguments.command)(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
@@ -147,9 +126,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
     except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
         named = isinstance(error, OSError) and error.filename
-        message = (
-            f"{error.filename}: {error.strerror}." if named and isinstance(error, OSError) else str(error)
-        )
+        message = f"{error.filename}: {error.strerror}." if named and isinstance(error, OSError) else str(error)
         print("torchdesign: error:", message, *getattr(error, "__notes__", []), file=sys.stderr)
         return 1
     return 0

@@ -26,9 +26,7 @@ class NamedFunction:
         try:
             names = vars(_load_file(file) if home.endswith(".py") else importlib.import_module(home))
         except Exception as error:
-            raise ValueError(
-                f"Cannot load the simulator from {home!r}. {type(error).__name__}: {error}"
-            ) from error
+            raise ValueError(f"Cannot load the simulator from {home!r}. {type(error).__name__}: {error}") from error
         functions = {name: value for name, value in names.items() if callable(value)}
         self._function = functions[choice(f"function in {home},", attribute, functions)]
 

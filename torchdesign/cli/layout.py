@@ -36,8 +36,7 @@ def check_size(source: str, size: int) -> None:
 def workbook_rows(content: bytes, source: str, sheet: str | None) -> list[Row]:
     try:
         check_size(
-            f"{source}, unpacked,",
-            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()),
+            f"{source}, unpacked,", sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
         )
         book = require("openpyxl", "xlsx").load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         formulas = require("openpyxl", "xlsx").load_workbook(io.BytesIO(content), read_only=True)
@@ -52,14 +51,10 @@ def workbook_rows(content: bytes, source: str, sheet: str | None) -> list[Row]:
                     for line, pair in enumerate(zip(page.values, written.values), start=1)
                 ]
     except (zipfile.BadZipFile, KeyError, OSError, ParseError) as error:
-        raise ValueError(
-            f"{source} is not an xlsx workbook, or is damaged. Save it as CSV or xlsx."
-        ) from error
+        raise ValueError(f"{source} is not an xlsx workbook, or is damaged. Save it as CSV or xlsx.") from error
     if sheet is not None and not sheets:
         raise ValueError(f"{source} has no sheet {sheet!r}. {suggestion(sheet, book.sheetnames)}")
-    with_data = [
-        title for title, rows in sheets.items() if any(is_numeric(cell) for _, row in rows for cell in row)
-    ]
+    with_data = [title for title, rows in sheets.items() if any(is_numeric(cell) for _, row in rows for cell in row)]
     if len(with_data) > 1:
         raise ValueError(f"{source} has data in the sheets {with_data}. Say which to read (--sheet).")
     return sheets[with_data[0]] if with_data else []
@@ -136,14 +131,10 @@ def header_and_data(rows: list[Row], source: str, strict: bool = True) -> tuple[
     """The data start at the first full row of numbers; the header is the nearest row above that is wide enough."""
     rows = [(line, cells) for line, cells in rows if any(cells)]
     numeric = [
-        cells
-        for _, cells in rows[: 10 * _SNIFFED_LINES]
-        if not _is_comment(cells) and any(map(is_numeric, cells))
+        cells for _, cells in rows[: 10 * _SNIFFED_LINES] if not _is_comment(cells) and any(map(is_numeric, cells))
     ]
     if not numeric:
-        raise ValueError(
-            f"{source} has no rows of numbers. It needs a header row, then one row for each run."
-        )
+        raise ValueError(f"{source} has no rows of numbers. It needs a header row, then one row for each run.")
     # Ties go to the later rows, as titles come first.
     width, numbers = (
         Counter(map(measure, reversed(numeric))).most_common(1)[0][0]
@@ -156,27 +147,15 @@ def header_and_data(rows: list[Row], source: str, strict: bool = True) -> tuple[
 
     start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), 0)
     above = [(i, _without_marker(_trimmed(cells), width)) for i, (_, cells) in enumerate(rows[:start])]
-    above = [
-        (i, cells) for i, cells in above if len(cells) >= width - 1 and _names_columns(cells, rows[start][1])
-    ]
+    above = [(i, cells) for i, cells in above if len(cells) >= width - 1 and _names_columns(cells, rows[start][1])]
     if not above:
-        raise ValueError(
-            f"{source} has no header row above row {rows[start][0]}. Add one that names the columns."
-        )
+        raise ValueError(f"{source} has no header row above row {rows[start][0]}. Add one that names the columns.")
     # A plain row beats a comment, and among comments one of the right width beats the others.
     top, header = max(
         above,
-        key=lambda item: (
-            len(item[1]) >= width and not _is_comment(rows[item[0]][1]),
-            len(item[1]) == width,
-            item[0],
-        ),
+        key=lambda item: (len(item[1]) >= width and not _is_comment(rows[item[0]][1]), len(item[1]) == width, item[0]),
     )
-    data = [
-        (line, cells)
-        for line, cells in rows[top + 1 :]
-        if not _is_comment(cells) and _trimmed(cells) != header
-    ]
+    data = [(line, cells) for line, cells in rows[top + 1 :] if not _is_comment(cells) and _trimmed(cells) != header]
     if len(header) == width - 1 and _are_row_names([cells[0] for _, cells in data], header, rows[top][1]):
         header = ["", *header]
     for line, cells in data:

@@ -24,9 +24,7 @@ def _table(path: str, arguments: Namespace) -> Table:
 
 
 def _check_target(target: str, *sources: str | None) -> None:
-    if any(source and Path(source).resolve() == Path(target).resolve() for source in sources) or is_sqlite(
-        target
-    ):
+    if any(source and Path(source).resolve() == Path(target).resolve() for source in sources) or is_sqlite(target):
         raise ValueError(f"Writing {target} would overwrite your data. Give another name.")
 
 
@@ -36,9 +34,9 @@ def fit(arguments: Namespace) -> None:
             "--field and --calibration go together: the measurements, and the inputs to estimate from them."
         )
     inputs = arguments.inputs + [name for name in arguments.calibration if name not in arguments.inputs]
-    if len({name.casefold() for name in [*inputs, arguments.output]}) <= len(
-        set(map(str.casefold, inputs))
-    ) or len(set(inputs)) < len(inputs):
+    if len({name.casefold() for name in [*inputs, arguments.output]}) <= len(set(map(str.casefold, inputs))) or len(
+        set(inputs)
+    ) < len(inputs):
         raise ValueError("A column is named twice in --inputs and --output. Name each once.")
     if arguments.save:
         _check_target(arguments.save, arguments.runs, arguments.field)
@@ -55,19 +53,12 @@ def fit(arguments: Namespace) -> None:
     if arguments.field:
         design = [j for j, name in enumerate(inputs) if name not in arguments.calibration]
         field = read_field(
-            _table(arguments.field, arguments),
-            [inputs[j] for j in design],
-            arguments.output,
-            arguments.failed_value,
+            _table(arguments.field, arguments), [inputs[j] for j in design], arguments.output, arguments.failed_value
         )
         # The runs' true bounds lie a little past their extremes, and field settings often sit on them.
         margin = 0.15 * (box[1] - box[0])[design]
-        box[0, design] = np.clip(
-            field[0].min(axis=0, initial=np.inf), box[0, design] - margin, box[0, design]
-        )
-        box[1, design] = np.clip(
-            field[0].max(axis=0, initial=-np.inf), box[1, design], box[1, design] + margin
-        )
+        box[0, design] = np.clip(field[0].min(axis=0, initial=np.inf), box[0, design] - margin, box[0, design])
+        box[1, design] = np.clip(field[0].max(axis=0, initial=-np.inf), box[1, design], box[1, design] + margin)
         model = KOH.fit(X, y, *field, _space(inputs, box, arguments.log), arguments.calibration, **options)
     else:
         model = Emulator.fit(X, y, _space(inputs, box, arguments.log), **options)
@@ -80,9 +71,7 @@ def fit(arguments: Namespace) -> None:
 
 def _space(names: list[str], box: np.ndarray, logs: list[str]) -> Space:
     logs = [choice("input in --log", name, names) for name in logs]
-    return Space(
-        {name: Log(*limits) if name in logs else tuple(limits) for name, limits in zip(names, box.T.tolist())}
-    )
+    return Space({name: Log(*limits) if name in logs else tuple(limits) for name, limits in zip(names, box.T.tolist())})
 
 
 def _open(path: str) -> Campaign | Emulator | KOH:

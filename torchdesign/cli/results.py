@@ -25,9 +25,7 @@ def read_outputs(
     bad = ~np.isfinite(values) | np.isin(values, failed_values)
     cells = [table.text(name) for name in names]
     reasons = [
-        f"{names[j]} is {cells[j][i] or 'empty'} in row {line} of {table.source}"
-        if row[j := row.argmax()]
-        else None
+        f"{names[j]} is {cells[j][i] or 'empty'} in row {line} of {table.source}" if row[j := row.argmax()] else None
         for i, (line, row) in enumerate(zip(table.lines, bad))
     ]
     if failed := [line for line, reason in zip(table.lines, reasons) if reason]:
@@ -38,7 +36,8 @@ def read_outputs(
         # Coarsely rounded outputs repeat too, but then many values do.
         if repeats >= max(_BLOCK, 3 * next_most, len(column) / 50):
             say(
-                f"Warning: {name} is exactly {value:g} in {repeats} rows. If that marks a failed run, pass --failed-value={value:.15g}."
+                f"Warning: {name} is exactly {value:g} in {repeats} rows. "
+                f"If that marks a failed run, pass --failed-value={value:.15g}."
             )
             break
     return values, reasons
@@ -61,9 +60,7 @@ def read_field(
     if output not in table:
         others = table.other_columns(inputs)
         if len(others) != 1:
-            raise ValueError(
-                f"Which column of {table.source} is the output? It has {list(table)}. Name it {output!r}."
-            )
+            raise ValueError(f"Which column of {table.source} is the output? It has {list(table)}. Name it {output!r}.")
         output = others[0]
         say(f"Taking the column {output!r} of {table.source} as the output.")
     return read_runs(table, inputs, output, failed_values)

@@ -69,9 +69,7 @@ class Study:
         self._simulator = self.settings.get("simulator", {})
         self._check(self._simulator, _SIMULATOR_KEYS, "in [simulator]")
         if "inputs" not in self.settings:
-            raise ValueError(
-                f"{path} has no [inputs] table. Add one, with a line such as a = [0, 1] for each input."
-            )
+            raise ValueError(f"{path} has no [inputs] table. Add one, with a line such as a = [0, 1] for each input.")
         ranges = {name: self._range(name, value) for name, value in self.settings["inputs"].items()}
         self.space = Space(ranges, self.settings.get("constraints"))
         self.outputs: list[str] = self._simulator.get("outputs", [])
@@ -81,22 +79,14 @@ class Study:
     def _check(self, table: dict[str, Any], known: Collection[str], where: str) -> None:
         for key, value in table.items():
             if key not in known:
-                hint = (
-                    "It belongs at the top, above the first [table]."
-                    if key in _KEYS
-                    else suggestion(key, known)
-                )
+                hint = "It belongs at the top, above the first [table]." if key in _KEYS else suggestion(key, known)
                 raise ValueError(f"{self.path}: unknown key {key!r} {where}. {hint}")
             if isinstance(known, dict) and not isinstance(value, known[key]):
-                raise ValueError(
-                    f"{self.path}: {key} {where} must be {_KIND_OF_VALUE[known[key]]}, not {value!r}."
-                )
+                raise ValueError(f"{self.path}: {key} {where} must be {_KIND_OF_VALUE[known[key]]}, not {value!r}.")
 
     def _range(self, name: str, value: Any) -> Any:
         if not isinstance(value, dict):
-            if name in _KEYS and not (
-                isinstance(value, list) and len(value) == 2 and isinstance(value[0], _NUMBER)
-            ):
+            if name in _KEYS and not (isinstance(value, list) and len(value) == 2 and isinstance(value[0], _NUMBER)):
                 raise ValueError(
                     f"{self.path}: {name!r} is inside [inputs]. It belongs at the top, above the first [table]."
                 )
@@ -124,10 +114,7 @@ class Study:
             raise ValueError(f"{self.path}: a strategy of kind {name!r} needs {missing[0]} in [strategy].")
         if kind is Calibration:
             design = CalibrationOptions.checked(table["calibration"])[0].columns(self.space)[0]
-            field, names = (
-                read_table(self._folder / table.pop("field")),
-                [self.space.names[j] for j in design],
-            )
+            field, names = (read_table(self._folder / table.pop("field")), [self.space.names[j] for j in design])
             output = (
                 table.pop("field_output", None)
                 or table.get("output")
@@ -140,22 +127,14 @@ class Study:
         """The study's campaign. Unless `create`, a study with no runs yet leaves no file behind."""
         path = self.store if create or self.store.exists() else None
         return Campaign(
-            self.space,
-            self.strategy,
-            initial=self.settings.get("initial"),
-            path=path,
-            seed=self.settings.get("seed"),
+            self.space, self.strategy, initial=self.settings.get("initial"), path=path, seed=self.settings.get("seed")
         )
 
     def run_arguments(self) -> dict[str, Any]:
         if "budget" not in self.settings:
             raise ValueError(f"{self.path} needs a budget at the top, such as budget = 100.")
         count("budget", self.settings["budget"], 0)
-        return {
-            key: self.settings[key]
-            for key in ("budget", "workers", "timeout", "retries")
-            if key in self.settings
-        }
+        return {key: self.settings[key] for key in ("budget", "workers", "timeout", "retries") if key in self.settings}
 
     def simulator(self) -> Simulator:
         table = dict(self._simulator)

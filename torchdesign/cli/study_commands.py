@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     runs = campaign.runs
     if runs and all(run.state == "failed" for run in runs):
         raise ValueError(
-            f"All {len(runs)} runs have failed, the first with: {runs[0].reason} Mend the simulator, and raise the budget."
+            f"All {len(runs)} runs have failed. Mend the simulator and raise the budget. The first: {runs[0].reason}"
         )
     _print_status(campaign)
     if not campaign.stopped:
@@ -56,15 +56,11 @@ def ask(arguments: Namespace) -> None:
 
 def tell(arguments: Namespace) -> None:
     study = Study(arguments.study)
-    table = read_table(
-        arguments.results, decimal=arguments.decimal, encoding=arguments.encoding, sheet=arguments.sheet
-    )
+    table = read_table(arguments.results, decimal=arguments.decimal, encoding=arguments.encoding, sheet=arguments.sheet)
     campaign = study.campaign()
     names, id_column, runs = study.space.names, _id_column(campaign), campaign.runs
     known = next((list(run.outputs) for run in runs if run.state == "done"), study.outputs)
-    if "state" in table.other_columns(
-        names
-    ):  # an export's pending rows have no result yet, and have not failed
+    if "state" in table.other_columns(names):  # an export's pending rows have no result yet, and have not failed
         table = table.take([i for i, state in enumerate(table.text("state")) if state != "pending"])
     columns = arguments.output or _output_columns(table, known, [id_column, *names])
     outputs = known if len(known) == len(columns) == 1 else columns
@@ -87,9 +83,7 @@ def tell(arguments: Namespace) -> None:
             except ValueError as error:
                 raise ValueError(f"{table.source}, row {line}: {error} Nothing was recorded.") from None
             tally["failed" if reason else "told" if x is None else "added"] += 1
-    say(
-        f"Recorded {tally['told']} results by id, {tally['added']} existing runs and {tally['failed']} failures."
-    )
+    say(f"Recorded {tally['told']} results by id, {tally['added']} existing runs and {tally['failed']} failures.")
 
 
 def _output_columns(table: Table, known: list[str], inputs: list[str]) -> list[str]:
@@ -115,9 +109,7 @@ def _check_inputs(campaign: Campaign, row: Table, runs: list[Run], run_id: int) 
     space = campaign.space
     for j, name in enumerate(space.names if 0 <= run_id < len(runs) else ()):
         asked, (low, high) = runs[run_id].x[j], space.bounds[:, j].tolist()
-        play = 0.02 * (
-            asked if name in space.log_names else high - low
-        )  # a spreadsheet may have rounded them
+        play = 0.02 * (asked if name in space.log_names else high - low)  # a spreadsheet may have rounded them
         if name in row and abs((given := row[name][0]) - asked) > play:
             raise ValueError(
                 f"Run {run_id} has {name} = {asked:g}, not {given:g}. If this is another run, leave its id empty."

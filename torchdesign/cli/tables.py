@@ -12,15 +12,7 @@ from numpy.typing import NDArray
 from torchdesign._checks import suggestion
 from torchdesign._files import PathLike
 from torchdesign._text import decode, parse_number
-from torchdesign.cli.layout import (
-    GROUPED,
-    MAX_BYTES,
-    check_size,
-    header_and_data,
-    is_numeric,
-    text_rows,
-    workbook_rows,
-)
+from torchdesign.cli.layout import GROUPED, MAX_BYTES, check_size, header_and_data, is_numeric, text_rows, workbook_rows
 
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "<na>"}
 
@@ -57,9 +49,7 @@ class Table(Mapping[str, NDArray[np.float64]]):
                 f"{self.source} has no column {name!r}. {suggestion(name, list(filter(None, self.columns)))}"
             )
         if len(found) > 1:
-            raise ValueError(
-                f"{self.source} has {len(found)} columns named {name!r}. Rename or remove the others."
-            )
+            raise ValueError(f"{self.source} has {len(found)} columns named {name!r}. Rename or remove the others.")
         return found[0]
 
     def text(self, name: str) -> list[str]:
@@ -113,11 +103,7 @@ class Table(Mapping[str, NDArray[np.float64]]):
     def take(self, rows: Sequence[int]) -> "Table":
         """The table of these rows alone."""
         return Table(
-            self.source,
-            self.columns,
-            [self.lines[i] for i in rows],
-            [self._rows[i] for i in rows],
-            self._decimal,
+            self.source, self.columns, [self.lines[i] for i in rows], [self._rows[i] for i in rows], self._decimal
         )
 
     def __contains__(self, name: object) -> bool:
@@ -157,9 +143,7 @@ def read_table(
         try:
             text = decode(content, encoding)
         except LookupError:
-            raise ValueError(
-                f"Unknown encoding {encoding!r}. Use a name such as 'cp1251' or 'shift_jis'."
-            ) from None
+            raise ValueError(f"Unknown encoding {encoding!r}. Use a name such as 'cp1251' or 'shift_jis'.") from None
         if "\0" in text.rstrip("\0"):
             raise ValueError(f"{source} is not a text table or an xlsx workbook. Save it as CSV or xlsx.")
         lines = text.rstrip("\0").split("\n")

@@ -49,9 +49,7 @@ class Discrepancy:
         spread: The sds of those priors.
     """
 
-    def __init__(
-        self, emulator: Emulator, field_X: Array, field_y: Array, options: CalibrationOptions
-    ) -> None:
+    def __init__(self, emulator: Emulator, field_X: Array, field_y: Array, options: CalibrationOptions) -> None:
         self.options, space, process = options, emulator.space, emulator.process
         self.design, self.tuned = options.columns(space)
         self.family = "rbf" if emulator.options.kernel == "auto" else emulator.options.kernel
@@ -87,26 +85,19 @@ class Discrepancy:
         self.spread = np.r_[np.ones(k), np.full(d, 1.0), 2.5, 3.0]
         self.free = np.r_[np.full(k, options.u is None), np.full(d + 1, self.has_bias), True]
         if options.bias_lengthscales is not None:
-            self.centre[k:-2] = np.log(
-                one_each("bias_lengthscales", options.bias_lengthscales, d, "design input")
-            )
+            self.centre[k:-2] = np.log(one_each("bias_lengthscales", options.bias_lengthscales, d, "design input"))
             self.free[k:-2] = False
         for entry, variance in ((-2, options.bias_variance), (-1, options.noise_variance)):
             if variance is not None:
-                self.centre[entry], self.free[entry] = (
-                    math.log(max(variance / process.scale**2, 1e-14)),
-                    False,
-                )
+                self.centre[entry], self.free[entry] = (math.log(max(variance / process.scale**2, 1e-14)), False)
 
         # u must keep the simulator's constraints at every field setting.
         A, b = space.unit_halfspaces
         room = b - (self.sites[:, self.design].numpy() @ A[:, self.design].T).max(axis=0)
         on_u = A[:, self.tuned].any(axis=1)
-        self._A, self._b = A[np.ix_(on_u, self.tuned)], room[on_u]
+        self._A, self._b = A[on_u][:, self.tuned], room[on_u]
         if (room[~on_u] < -1e-6).any() or (on_u.any() and largest_ball(self._A, self._b)[1] <= THINNEST):
-            raise ValueError(
-                f"The field settings break the space's constraints {space.constraints}. Loosen them."
-            )
+            raise ValueError(f"The field settings break the space's constraints {space.constraints}. Loosen them.")
         self._region = Polytope(self._A, self._b) if on_u.any() else None
 
     def simulator_mean(self, u: Tensor) -> Tensor:
@@ -131,13 +122,9 @@ class Discrepancy:
         covariance = self.covariance(theta[:1] if shared else theta) + extra
         L = cholesky(covariance, covariance[:, 0, 0].detach())
         residuals = self.means - self.simulator_mean(theta[:, :k])
-        whitened = torch.linalg.solve_triangular(
-            L, residuals.mT[None] if shared else residuals[..., None], upper=False
-        )
+        whitened = torch.linalg.solve_triangular(L, residuals.mT[None] if shared else residuals[..., None], upper=False)
         within = self._repeats * theta[:, -1] + self._scatter * (-theta[:, -1]).exp()
-        return -0.5 * (whitened.square().sum(dim=1).flatten() + within) - L.diagonal(
-            dim1=1, dim2=2
-        ).log().sum(dim=1)
+        return -0.5 * (whitened.square().sum(dim=1).flatten() + within) - L.diagonal(dim1=1, dim2=2).log().sum(dim=1)
 
     def log_prior(self, theta: Tensor) -> Tensor:
         """Up to a constant. The Gamma priors are densities of `2 l^2` and of the noise over the bias's variance."""
@@ -166,23 +153,17 @@ class Discrepancy:
 
     def theta(self, estimate: Estimate) -> Array:
         variances = np.maximum([estimate.bias_variance, estimate.noise_variance], 1e-14)
-        return np.where(
-            self.free, np.r_[estimate.u, np.log(estimate.bias_lengthscales), np.log(variances)], self.centre
-        )
+        theta: Array = np.r_[estimate.u, np.log(estimate.bias_lengthscales), np.log(variances)]
+        return np.where(self.free, theta, self.centre)
 
     def maximise(self, warm: Estimate | None = None) -> Estimate:
         """The maximum of the posterior, by gradient searches from several starts."""
         k, best = len(self.tuned), self.centre.copy()
         if self.free.any():
-            starts = (
-                self._starts() if warm is None else np.r_[[self.theta(warm)], self._starts()[: _STARTS // 2]]
-            )
+            starts = self._starts() if warm is None else np.r_[[self.theta(warm)], self._starts()[: _STARTS // 2]]
             lower, upper = np.maximum(self.centre - 7 * self.spread, -27), self.centre + 4 * self.spread
             lower[:k], upper[:k] = _EDGE, 1 - _EDGE
-            starts, bounds = (
-                starts.clip(lower, upper)[:, self.free],
-                list(zip(lower[self.free], upper[self.free])),
-            )
+            starts, bounds = (starts.clip(lower, upper)[:, self.free], list(zip(lower[self.free], upper[self.free])))
             # u moves the likelihood far faster than the logs do; L-BFGS converges sooner with that evened out.
             units = np.r_[np.full(k, 0.1), np.ones(len(best) - k)][self.free]
 
@@ -208,9 +189,7 @@ class Discrepancy:
             if self._region and self.options.u is None:
                 best[:k] = self._region.pull_inside(best[None, :k])[0]
         bias_variance = math.exp(best[-2]) if self.has_bias else 0.0
-        return Estimate(
-            best[:k].tolist(), self.family, np.exp(best[k:-2]).tolist(), bias_variance, math.exp(best[-1])
-        )
+        return Estimate(best[:k].tolist(), self.family, np.exp(best[k:-2]).tolist(), bias_variance, math.exp(best[-1]))
 
     def _starts(self) -> Array:
         """Screen many values of u under a large, a middling and a small bias; keep the best that lie apart."""
@@ -224,7 +203,8 @@ class Discrepancy:
         scores = torch.cat(
             [self.log_likelihood(group) + self.log_prior(group) for group in torch.from_numpy(theta)]
         ).numpy()
-        theta, starts = theta.reshape(len(scores), -1), []
+        theta = theta.reshape(len(scores), -1)
+        starts: list[Array] = []
         while len(starts) < _STARTS and np.isfinite(scores.max()):
             starts.append(theta[scores.argmax()])
             alike = np.abs(theta - starts[-1])[:, :k].max(axis=1) < 0.15

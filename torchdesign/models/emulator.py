@@ -29,7 +29,7 @@ from torchdesign.space.arrays import Array, as_points, as_values, column_names
 MAX_RUNS = 10_000
 
 
-class Emulator(ProcessModel, FantasizeMixin):
+class Emulator(ProcessModel, FantasizeMixin):  # type: ignore[misc]
     """An exact Gaussian process, and a BoTorch model. Make one with `Emulator.fit`; it never changes after.
 
     Attributes:
@@ -63,9 +63,7 @@ class Emulator(ProcessModel, FantasizeMixin):
         self.likelihood.raw_noise.fill_(noise.mean())
 
         term = Term(float(self.covar_module.outputscale), self.covar_module.base_kernel.correlation)
-        kriging = Kriging(
-            Prior((term,), options.mean), torch.tensor(U), torch.tensor(standard), torch.tensor(noise)
-        )
+        kriging = Kriging(Prior((term,), options.mean), torch.tensor(U), torch.tensor(standard), torch.tensor(noise))
         self.process = Process(kriging, space.to_unit, offset, scale, float(self.likelihood.noise))
 
     @classmethod
@@ -116,30 +114,18 @@ class Emulator(ProcessModel, FantasizeMixin):
     def leave_one_out(self) -> Prediction:
         """Each run's prediction from the others, at the fitted hyperparameters. The sd includes the run's noise."""
         error, variance = self.process.kriging.leave_one_out()
-        return Prediction(
-            self.y - self.process.scale * error.numpy(), self.process.scale * variance.sqrt().numpy()
-        )
+        return Prediction(self.y - self.process.scale * error.numpy(), self.process.scale * variance.sqrt().numpy())
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> "Emulator":
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> "Emulator":
         """A new emulator that has also seen `batch x q x 1` outputs at `batch x q x d` points, without a refit."""
-        X, Y, process = (
-            torch.as_tensor(X, dtype=torch.float64),
-            torch.as_tensor(Y, dtype=torch.float64),
-            self.process,
-        )
+        X, Y, process = (torch.as_tensor(X, dtype=torch.float64), torch.as_tensor(Y, dtype=torch.float64), self.process)
         if X.ndim < 2 or Y.shape[-2:] != (X.shape[-2], 1):
-            raise ValueError(
-                f"X must be batch x q x d and Y batch x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}."
-            )
+            raise ValueError(f"X must be batch x q x d and Y batch x q x 1, not {tuple(X.shape)} and {tuple(Y.shape)}.")
         if not (X.isfinite().all() and Y.isfinite().all()):
             raise ValueError("X or Y has NaN or infinity. Leave failed runs out.")
         least = self.hyperparameters.nugget * process.kriging.size
         variances = process.noise if noise is None else (noise[..., 0] / process.scale**2).clamp_min(least)
-        kriging = process.kriging.extend(
-            process.encode(X), variances, (Y[..., 0] - process.offset) / process.scale
-        )
+        kriging = process.kriging.extend(process.encode(X), variances, (Y[..., 0] - process.offset) / process.scale)
         model = copy.copy(self)
         model.process = replace(process, kriging=kriging)
         if not model.batch_shape:
@@ -153,9 +139,7 @@ class Emulator(ProcessModel, FantasizeMixin):
         if isinstance(options.noise, list) and len(options.noise) > 1:
             options = replace(options, noise=np.delete(options.noise, run).tolist())
         X, y = np.delete(self.X, run, axis=0), np.delete(self.y, run)
-        return fit_emulator(
-            X, y, self.space, options, replace(fitted, runs=0, runs_at_choice=len(self.y)), self.output
-        )
+        return fit_emulator(X, y, self.space, options, replace(fitted, runs=0, runs_at_choice=len(self.y)), self.output)
 
     @property
     def kernel(self) -> str:
@@ -179,13 +163,9 @@ class Emulator(ProcessModel, FantasizeMixin):
 
     def __repr__(self) -> str:
         fitted = self.hyperparameters
-        extras = " with input warps" * (fitted.warps is not None) + " and ANOVA weights" * (
-            fitted.weights is not None
-        )
+        extras = " with input warps" * (fitted.warps is not None) + " and ANOVA weights" * (fitted.weights is not None)
         noise = f"noise sd {self.noise_variance**0.5:.3g}" if self.noise_variance else "interpolating"
-        lengths = ", ".join(
-            f"{name} {length:.3g}" for name, length in zip(self.space.names, fitted.lengthscales)
-        )
+        lengths = ", ".join(f"{name} {length:.3g}" for name, length in zip(self.space.names, fitted.lengthscales))
         return (
             f"Emulator of {self.output} from {len(self.y)} runs\n"
             f"  kernel: {fitted.family}{extras}; {self.options.mean} mean; {noise}\n"
@@ -194,12 +174,7 @@ class Emulator(ProcessModel, FantasizeMixin):
 
 
 def fit_emulator(
-    X: Any,
-    y: Any,
-    space: Space | None,
-    options: Options,
-    warm: Hyperparameters | None = None,
-    output: str = "y",
+    X: Any, y: Any, space: Space | None, options: Options, warm: Hyperparameters | None = None, output: str = "y"
 ) -> Emulator:
     """`Emulator.fit`, with checked options and perhaps an earlier fit to start from."""
     if space is not None and not isinstance(space, Space):
@@ -213,9 +188,7 @@ def fit_emulator(
     with threads_for(len(points)):
         U = space.to_unit(points)
         standard, _, scale = _standardise(U, values, options)
-        return Emulator(
-            points, values, space, options, fit_hyperparameters(U, standard, scale, options, warm), output
-        )
+        return Emulator(points, values, space, options, fit_hyperparameters(U, standard, scale, options, warm), output)
 
 
 def bounding_space(X: Array, names: list[str] | None) -> Space:

@@ -28,9 +28,7 @@ class Family(ABC):
         """The derivative of `log k(gap)`."""
 
     @abstractmethod
-    def pair_integral(
-        self, a: Tensor, length_a: Tensor, b: Tensor, length_b: Tensor, over: Interval
-    ) -> Tensor:
+    def pair_integral(self, a: Tensor, length_a: Tensor, b: Tensor, length_b: Tensor, over: Interval) -> Tensor:
         """The integral over t of `k((t - a) / length_a) k((t - b) / length_b)`."""
 
     @abstractmethod
@@ -47,9 +45,7 @@ class RBF(Family):
     def log_slope(self, gap: Tensor) -> Tensor:
         return -gap
 
-    def pair_integral(
-        self, a: Tensor, length_a: Tensor, b: Tensor, length_b: Tensor, over: Interval
-    ) -> Tensor:
+    def pair_integral(self, a: Tensor, length_a: Tensor, b: Tensor, length_b: Tensor, over: Interval) -> Tensor:
         p, s = 2 * length_a**2, 2 * length_b**2
         width, centre = (p * s / (p + s)).sqrt(), a * (s / (p + s)) + b * (p / (p + s))
         return torch.exp((a - b) ** 2 / -(p + s)) * _bell_area(centre, width, over)
@@ -62,9 +58,7 @@ class RBF(Family):
 
 def _bell_area(centre: Tensor, width: Tensor, over: Interval) -> Tensor:
     low, high = over
-    return (torch.erf((high - centre) / width) + torch.erf((centre - low) / width)) * (
-        math.sqrt(math.pi) / 2 * width
-    )
+    return (torch.erf((high - centre) / width) + torch.erf((centre - low) / width)) * (math.sqrt(math.pi) / 2 * width)
 
 
 class Matern(Family):
@@ -83,10 +77,7 @@ class Matern(Family):
     def log_slope(self, gap: Tensor) -> Tensor:
         r, square = gap.abs().mul_(self.rate), self.rate**2
         return (
-            (r * (-self.curvature * square))
-            .add_((2 * self.curvature - 1) * square)
-            .mul_(gap)
-            .div_(self._polynomial(r))
+            (r * (-self.curvature * square)).add_((2 * self.curvature - 1) * square).mul_(gap).div_(self._polynomial(r))
         )
 
     def _onward(self, distance: Tensor, rate: Tensor, sign: int) -> list[Tensor]:
@@ -96,16 +87,11 @@ class Matern(Family):
         terms = [self._polynomial(r) * fade, sign * rate * (1 + 2 * self.curvature * r) * fade]
         return [*terms, self.curvature * rate**2 * fade] if self.curvature else terms
 
-    def pair_integral(
-        self, a: Tensor, length_a: Tensor, b: Tensor, length_b: Tensor, over: Interval
-    ) -> Tensor:
+    def pair_integral(self, a: Tensor, length_a: Tensor, b: Tensor, length_b: Tensor, over: Interval) -> Tensor:
         # With a as the centre that fades faster, the integrand falls all the way from a to b.
         swap = length_a > length_b
         a, b = torch.where(swap, b, a), torch.where(swap, a, b)
-        fast, slow = (
-            self.rate / torch.minimum(length_a, length_b),
-            self.rate / torch.maximum(length_a, length_b),
-        )
+        fast, slow = (self.rate / torch.minimum(length_a, length_b), self.rate / torch.maximum(length_a, length_b))
         low, high = over
         # Signs rather than abs() keep the gradient right where a equals b.
         ordered = a <= b
@@ -153,8 +139,7 @@ def _fading_area(coefficients: list[Tensor], rate: Tensor, length: Tensor) -> Te
     safe = torch.where(small, 1.0, z)
     m = torch.where(
         small,
-        1 / (top + 1)
-        - z * (1 / (top + 2) - z * (0.5 / (top + 3) - z * (1 / (top + 4) - z / (4 * top + 20)) / 6)),
+        1 / (top + 1) - z * (1 / (top + 2) - z * (0.5 / (top + 3) - z * (1 / (top + 4) - z / (4 * top + 20)) / 6)),
         torch.special.gammainc(z.new_tensor(top + 1), safe) * math.factorial(top) / safe ** (top + 1),
     )
     fade, area = torch.exp(-z), coefficients[top] * m

@@ -31,11 +31,7 @@ class CalibrationOptions:
     @classmethod
     def checked(cls, calibration: Any, **given: Any) -> tuple["CalibrationOptions", Options]:
         """Sort keyword arguments into the calibration's and the emulator's."""
-        names = (
-            [calibration]
-            if isinstance(calibration, str)
-            else list(() if calibration is None else calibration)
-        )
+        names = [calibration] if isinstance(calibration, str) else list(() if calibration is None else calibration)
         if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise ValueError(f"calibration must name one or more inputs, each once, not {calibration!r}.")
         own = {option.name: given.pop(option.name, None) for option in fields(cls)[1:]}
@@ -56,9 +52,7 @@ class CalibrationOptions:
 
     def columns(self, space: Space) -> tuple[list[int], list[int]]:
         """The columns of the design inputs, in the space's order, and of the calibration inputs, in their own."""
-        tuned = [
-            space.names.index(choice("calibration input", name, space.names)) for name in self.calibration
-        ]
+        tuned = [space.names.index(choice("calibration input", name, space.names)) for name in self.calibration]
         return [j for j in range(len(space)) if j not in tuned], tuned
 
 
@@ -74,9 +68,7 @@ def _beta_priors(given: Any, names: Sequence[str]) -> list[list[float]]:
     return np.broadcast_to(shapes, (len(names), 2)).tolist()
 
 
-def checked_field(
-    field_X: Any, field_y: Any, space: Space, options: CalibrationOptions
-) -> tuple[Array, Array]:
+def checked_field(field_X: Any, field_y: Any, space: Space, options: CalibrationOptions) -> tuple[Array, Array]:
     """The field's `n x design inputs` settings and `n` measurements."""
     design, tuned = options.columns(space)
     names = [space.names[j] for j in design]

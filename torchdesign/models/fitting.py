@@ -66,9 +66,9 @@ class Hyperparameters:
             "lengthscales": np.log(self.lengthscales),
             "ratio": np.log([self.ratio or 1 / self.variance]),
             "weights": self.weights and logit(self.weights),
-            "warps": self.warps and np.array(self.warps),
+            "warps": self.warps,
         }
-        return {name: values for name, values in blocks.items() if values is not None}
+        return {name: np.asarray(values) for name, values in blocks.items() if values is not None}
 
 
 def fit_hyperparameters(
@@ -88,18 +88,14 @@ def fit_hyperparameters(
         if len(data.y) > _RUNS_TO_CHOOSE:
             # More runs can show that what looked like noise is not, or the reverse: refine the best of each.
             leaders = {trial.objective.form.noisy: trial for trial in sorted(found, key=_score, reverse=True)}
-            found = [
-                _fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 10) for t in leaders.values()
-            ]
+            found = [_fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 10) for t in leaders.values()]
         trials += found
     best = min(trials, key=_score)
     if options.kernel != "auto":  # a textbook model is worth finding exactly, and is cheap
         best = minimise(best.objective, best.theta, steps=10, enough=1e-4)
     kernel = best.kernel
     noisy = best.objective.form.noisy or (data.known_noise is not None and bool(data.known_noise.any()))
-    widened = (
-        options.kernel == "auto" and options.variance is None and options.lengthscales is None and not noisy
-    )
+    widened = options.kernel == "auto" and options.variance is None and options.lengthscales is None and not noisy
     return Hyperparameters(
         kernel.family,
         kernel.lengthscales.tolist(),
@@ -135,9 +131,7 @@ def _canonical(U: Array, y: Array, scale: float, options: Options) -> Data:
         order = np.lexsort(table.T[::-1])
     order = np.random.default_rng(0).permutation(order)
     nugget = _NUGGET * max(1, len(y) / 100) if options.nugget is None else options.nugget
-    lengthscales = options.lengthscales and one_each(
-        "lengthscales", options.lengthscales, U.shape[1], "input"
-    )
+    lengthscales = options.lengthscales and one_each("lengthscales", options.lengthscales, U.shape[1], "input")
     # With the lengthscales given there is no search to protect, and the variance should be exact.
     table = table if lengthscales is None else np.c_[U, y]
     return Data(
@@ -165,12 +159,7 @@ def _fit(data: Data, form: Form, start: dict[str, Array], steps: int = 40) -> Tr
 def _score(trial: Trial) -> float:
     """Lower is better."""
     form = trial.objective.form
-    return (
-        trial.value
-        + _COST_OF_WEIGHTS * form.anova
-        + _COST_OF_WARPS * form.warped
-        + _COST_OF_NOISE * form.noisy
-    )
+    return trial.value + _COST_OF_WEIGHTS * form.anova + _COST_OF_WARPS * form.warped + _COST_OF_NOISE * form.noisy
 
 
 def _compare_forms(data: Data, options: Options) -> list[Trial]:
@@ -182,14 +171,10 @@ def _compare_forms(data: Data, options: Options) -> list[Trial]:
     trials = []
     for family in families:
         starts = (long, short) if family == families[0] else (long,)
-        trials.append(
-            plain := min((_fit(data, Form(family, noisy=noisy), start) for start in starts), key=_score)
-        )
+        trials.append(plain := min((_fit(data, Form(family, noisy=noisy), start) for start in starts), key=_score))
         if adaptive:
             trials.append(full := _fit(data, Form(family, True, True, noisy), plain.values))
-            trials += [
-                _fit(data, Form(family, anova, not anova, noisy), full.values) for anova in (True, False)
-            ]
+            trials += [_fit(data, Form(family, anova, not anova, noisy), full.values) for anova in (True, False)]
     if options.noise == "auto" and options.nugget is None:
         # Noise passes for roughness, so the noisy rival starts afresh, in the smoothest family.
         leader, start = min(trials, key=_score), long | {"ratio": np.array([-4.0])}

@@ -60,9 +60,7 @@ class Section:
 
     def batched(self, shape: tuple[int, int]) -> "Section":
         """The same points as `b` batches of `q`."""
-        return Section(
-            self.amplitude.unflatten(0, shape), self.lines.unflatten(1, shape).movedim(1, 0), self.lengths
-        )
+        return Section(self.amplitude.unflatten(0, shape), self.lines.unflatten(1, shape).movedim(1, 0), self.lengths)
 
 
 class BoxAverages:
@@ -98,9 +96,7 @@ class BoxAverages:
             if not free.all():
                 amplitude, lines = amplitude * lines[..., ~free, :, 0].prod(dim=-2), lines[..., free, :, :]
             lines = (
-                term.inputs(points.rows)[..., free].mT[..., None]
-                if self._analytic
-                else lines * self._weights.sqrt()
+                term.inputs(points.rows)[..., free].mT[..., None] if self._analytic else lines * self._weights.sqrt()
             )
             sections.append(Section(amplitude, lines, kernel.lengthscales[free, None, None]))
         return sections
@@ -120,10 +116,7 @@ class BoxAverages:
         blocks = []
         for lines in a.lines.split(max(1, _BLOCK // max(b.lines[..., 0].numel(), 1)), dim=-2):
             if self._analytic:
-                factors = (
-                    self._family.pair_integral(lines, a.lengths, b.lines.mT, b.lengths, self._over)
-                    / self._width
-                )
+                factors = self._family.pair_integral(lines, a.lengths, b.lines.mT, b.lengths, self._over) / self._width
             else:
                 factors = lines @ b.lines.mT
             blocks.append(factors.prod(dim=-3))
@@ -134,9 +127,7 @@ class BoxAverages:
         parts = []
         for a in A:
             if self._analytic:
-                area, first = (
-                    (m / self._width)[..., 0] for m in self._family.moments(a.lines, a.lengths, self._over)
-                )
+                area, first = ((m / self._width)[..., 0] for m in self._family.moments(a.lines, a.lengths, self._over))
             else:
                 root = self._weights.sqrt()
                 area = a.lines @ root

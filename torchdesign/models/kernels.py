@@ -50,9 +50,7 @@ class Correlation:
 
     def select(self, columns: list[int]) -> "Correlation":
         """The product of these inputs' factors alone."""
-        weights, warps = (
-            None if values is None else values[columns] for values in (self.weights, self.warps)
-        )
+        weights, warps = (None if values is None else values[columns] for values in (self.weights, self.warps))
         return Correlation(self.family, self.lengthscales[columns], weights, warps)
 
     def embed(self, U: Tensor) -> Tensor:
@@ -86,11 +84,7 @@ class Correlation:
         if A.shape[1] > B.shape[1]:  # the longer side goes innermost, where the loops are vectorised
             return self.between(B, A).mT
         rows = max(1, min(_BLOCK // max(B.numel(), 1), A.shape[1]))
-        result, gaps, B = (
-            A.new_empty(A.shape[1], B.shape[1]),
-            A.new_empty(len(A), rows, B.shape[1]),
-            B.unsqueeze(1),
-        )
+        result, gaps, B = (A.new_empty(A.shape[1], B.shape[1]), A.new_empty(len(A), rows, B.shape[1]), B.unsqueeze(1))
         for block, out in zip(A.unsqueeze(2).split(rows, dim=1), result.split(rows)):
             gaps = torch.sub(block, B, out=gaps if len(out) == rows else None)
             torch.prod(self.factors(gaps, out=gaps), dim=0, out=out)
@@ -128,14 +122,11 @@ class ProductKernel(Kernel):
     has_lengthscale = True
 
     def __init__(self, start: Correlation) -> None:
-        super().__init__(
-            ard_num_dims=len(start.lengthscales), lengthscale_constraint=Positive(transform=None)
-        )
+        super().__init__(ard_num_dims=len(start.lengthscales), lengthscale_constraint=Positive(transform=None))
         self.family = start.family
         self.raw_lengthscale = torch.nn.Parameter(start.lengthscales[None].clone())
         self.weights, self.warps = (
-            None if values is None else torch.nn.Parameter(values.clone())
-            for values in (start.weights, start.warps)
+            None if values is None else torch.nn.Parameter(values.clone()) for values in (start.weights, start.warps)
         )
 
     @property

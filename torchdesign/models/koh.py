@@ -123,9 +123,7 @@ class KOH(ProcessModel):
             **emulator_options: As for `Emulator.fit`. A kernel given by name is the bias's kernel too.
         """
         if not isinstance(space, Space):
-            raise TypeError(
-                f"space must be a torchdesign.Space of all the simulator's inputs, not {space!r}."
-            )
+            raise TypeError(f"space must be a torchdesign.Space of all the simulator's inputs, not {space!r}.")
         options, for_emulator = CalibrationOptions.checked(
             calibration,
             u=u,
@@ -151,9 +149,7 @@ class KOH(ProcessModel):
 
     def _at_u(self, X: Tensor) -> Tensor:
         if X.shape[-1] != len(self.design):
-            raise ValueError(
-                f"X has shape {tuple(X.shape)}; its last axis must be the design inputs {self.design}."
-            )
+            raise ValueError(f"X has shape {tuple(X.shape)}; its last axis must be the design inputs {self.design}.")
         runs = self._filler.repeat(*X.shape[:-1], 1)
         runs[..., self._discrepancy.design] = X.double()
         return runs
@@ -162,10 +158,8 @@ class KOH(ProcessModel):
         return _flagged(self.space.to_unit(self._at_u(X)), 1.0)
 
     def predict_simulator(self, X: Any) -> Prediction:
-        """The calibrated simulator at `n` settings of the design inputs. With the bias, its mean adds up to `predict`'s."""
-        return Prediction(
-            *(like(part, X) for part in self.simulator_process.predict(self._at_u(self._points(X))))
-        )
+        """The calibrated simulator at `n` design settings. Its mean and the bias's add up to `predict`'s."""
+        return Prediction(*(like(part, X) for part in self.simulator_process.predict(self._at_u(self._points(X)))))
 
     def predict_bias(self, X: Any) -> Prediction:
         """The real process less the calibrated simulator, at `n` settings of the design inputs."""
@@ -184,7 +178,7 @@ class KOH(ProcessModel):
         return Prediction(*(like(part, X) for part in torch.cat(parts, dim=1) * self.process.scale))
 
     def leave_one_out(self) -> Prediction:
-        """Each measurement's prediction from the runs and the other settings, at the fitted u. The sd includes noise."""
+        """Each measurement's prediction from the runs and the other settings, at the fitted u, with its noise."""
         kriging, site = self.process.kriging, self._discrepancy.site_of
         error, variance = kriging.leave_one_out()
         mean = self.process.offset + self.process.scale * (kriging.y - error)
@@ -212,9 +206,7 @@ class KOH(ProcessModel):
         rows = self._sites[0].numpy()[None].repeat(count("n", n), axis=0)
         with threads_for(len(field.sites)):
             rng = np.random.default_rng(seed)
-            rows[:, field.tuned] = sample_u(
-                field, field.theta(self.estimate), runs.covariance(at, at), n, rng
-            )
+            rows[:, field.tuned] = sample_u(field, field.theta(self.estimate), runs.covariance(at, at), n, rng)
         return self.space.from_unit(rows)[:, field.tuned]
 
     def u_interval(self, level: float = 0.95, seed: Seed = 0) -> Array:
@@ -226,11 +218,7 @@ class KOH(ProcessModel):
     @cached_property
     def cautions(self) -> list[str]:
         """Reasons to doubt the estimate of u: it sits on a bound, or the data barely inform it."""
-        return (
-            cautions(self._discrepancy, self._discrepancy.theta(self.estimate))
-            if self.options.u is None
-            else []
-        )
+        return cautions(self._discrepancy, self._discrepancy.theta(self.estimate)) if self.options.u is None else []
 
     @property
     def noise_variance(self) -> float:

@@ -25,9 +25,7 @@ def cholesky(A: Tensor, scale: Tensor | float) -> Tensor:
         if not failed.any():
             return L
         jitter = torch.where(failed > 0, scale * 10.0**power, jitter)
-        L, failed = torch.linalg.cholesky_ex(
-            A + jitter[..., None, None] * torch.eye(A.shape[-1], dtype=A.dtype)
-        )
+        L, failed = torch.linalg.cholesky_ex(A + jitter[..., None, None] * torch.eye(A.shape[-1], dtype=A.dtype))
     raise ValueError("A covariance matrix cannot be factorised. Check the points for NaN or infinity.")
 
 
@@ -37,9 +35,7 @@ def factor_basis(whitened: Tensor) -> tuple[Tensor, Tensor]:
     if p <= 1:
         size = whitened.square().sum(dim=-2, keepdim=True).sqrt()
         return whitened / size, size[..., :p, :]
-    ridge = (
-        1e-7 * torch.eye(p, dtype=whitened.dtype)[1:] * whitened[..., :1].norm(dim=-2, keepdim=True).detach()
-    )
+    ridge = 1e-7 * torch.eye(p, dtype=whitened.dtype)[1:] * whitened[..., :1].norm(dim=-2, keepdim=True).detach()
     Q, R = torch.linalg.qr(torch.cat([whitened, ridge], dim=-2))
     return Q[..., :n, :], R
 
@@ -135,9 +131,7 @@ class Kriging:
     def weights(self, at: Features) -> tuple[Tensor, Tensor]:
         """The solution of the bordered system: each run's kriging weight, and the basis's multipliers."""
         flat = (at.v + at.u @ self.Q.mT).flatten(end_dim=-2)
-        return solve_triangular(self.L, flat, upper=False, left=False).reshape(
-            at.v.shape
-        ), -at.u @ self._R_inverse.mT
+        return solve_triangular(self.L, flat, upper=False, left=False).reshape(at.v.shape), -at.u @ self._R_inverse.mT
 
     def precision(self) -> Tensor:
         """The inverse of `K` with the mean projected out, from which leave-one-out results follow."""
@@ -161,6 +155,4 @@ class Kriging:
             2,
         )
         y = self.mean(rows, new.k) if y is None else y
-        return Kriging(
-            self.prior, _join(self.rows, rows, 2), _join(self.y, y, 1), _join(self.noise, noise, 1), L
-        )
+        return Kriging(self.prior, _join(self.rows, rows, 2), _join(self.y, y, 1), _join(self.noise, noise, 1), L)

@@ -85,18 +85,13 @@ class Objective:
         d = data.U.shape[1]
         free_ratio = form.noisy if data.known_noise is None else data.variance is None
         blocks = {
-            "lengthscales": (
-                d * (data.lengthscales is None),
-                _Block(0.25 * math.log(d), 1.2, 1.5, -6.0, 9.0),
-            ),
+            "lengthscales": (d * (data.lengthscales is None), _Block(0.25 * math.log(d), 1.2, 1.5, -6.0, 9.0)),
             "weights": (d * form.anova, _Block(1.0, 3.0, 2.0, -14.0, 14.0)),
             "warps": (d * form.warped, _Block(0.0, 0.5, 0.0, -5.0, 5.0)),
             "ratio": (int(free_ratio), _NOISE_RATIO if data.known_noise is None else _INVERSE_VARIANCE),
         }
         sizes, priors = zip(*blocks.values())
-        self.slices = {
-            name: slice(end - size, end) for name, size, end in zip(blocks, sizes, np.cumsum(sizes)) if size
-        }
+        self.slices = {name: slice(end - size, end) for name, size, end in zip(blocks, sizes, np.cumsum(sizes)) if size}
         self.centre, own, shared, self.lower, self.upper = np.repeat(priors, sizes, axis=0).T
         block = np.repeat(np.arange(len(sizes)), sizes)
         self.precision = np.linalg.inv(np.diag(own**2) + shared**2 * (block[:, None] == block))
@@ -230,13 +225,9 @@ def minimise(objective: Objective, theta: Array, steps: int = 40, enough: float 
     for _ in range(steps if len(theta) else 0):
         gradient, curvature = best.derivatives
         theta = best.theta
-        free = ~(
-            ((theta <= objective.lower) & (gradient > 0)) | ((theta >= objective.upper) & (gradient < 0))
-        )
+        free = ~(((theta <= objective.lower) & (gradient > 0)) | ((theta >= objective.upper) & (gradient < 0)))
         step = np.zeros_like(theta)
-        step[free] = -np.linalg.solve(
-            (curvature + damping * np.eye(len(theta)))[np.ix_(free, free)], gradient[free]
-        )
+        step[free] = -np.linalg.solve((curvature + damping * np.eye(len(theta)))[np.ix_(free, free)], gradient[free])
         step *= 2 / max(2, np.abs(step).max())
         promised = -(gradient @ step + 0.5 * step @ curvature @ step)
         if not promised > enough:
@@ -244,7 +235,7 @@ def minimise(objective: Objective, theta: Array, steps: int = 40, enough: float 
         trial = Trial(objective, (theta + step).clip(objective.lower, objective.upper))
         kept = (best.value - trial.value) / promised
         if kept < 0.25:
-            damping = max(4 * damping, 1.0, -0.5 * (gradient @ step) / (step @ step))
+            damping = max(4 * damping, 1.0, float(-0.5 * (gradient @ step) / (step @ step)))
         elif kept > 0.75:
             damping /= 4
         if kept > 0:

@@ -48,9 +48,7 @@ class Options:
         if variances is None and not isinstance(self.noise, list):
             return self
         known = self.known_noise(n)
-        more = one_each(
-            "noise", usual if variances is None else as_floats(variances, "noise"), added, "new run"
-        )
+        more = one_each("noise", usual if variances is None else as_floats(variances, "noise"), added, "new run")
         return replace(self, noise=np.r_[np.full(n, usual) if known is None else known, more].tolist())
 
 
@@ -64,9 +62,7 @@ def _checked_noise(noise: Any) -> Any:
     variances = as_floats(noise, "noise")
     if (bad := ~(np.isfinite(variances) & (variances >= 0)).ravel()).any():
         row = int(bad.argmax())
-        raise ValueError(
-            f"noise has {variances.flat[row]} in row {row}; a variance is finite and at least 0."
-        )
+        raise ValueError(f"noise has {variances.flat[row]} in row {row}; a variance is finite and at least 0.")
     return variances.ravel().tolist() if variances.ndim else float(variances)
 
 

@@ -102,9 +102,7 @@ class ProcessModel(Model):
             posterior_transform: Applied to the result.
         """
         if output_indices not in (None, [0]):
-            raise ValueError(
-                f"The model has one output, so output_indices must be None or [0], not {output_indices}."
-            )
+            raise ValueError(f"The model has one output, so output_indices must be None or [0], not {output_indices}.")
         X = X if isinstance(X, Tensor) else self._points(X)
         noise: Tensor | float
         if isinstance(observation_noise, Tensor):

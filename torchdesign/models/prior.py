@@ -72,9 +72,7 @@ class Prior:
 
     def variance(self, rows: Tensor) -> Tensor:
         """`... x n`."""
-        parts = [
-            term.kernel.diagonal(term.inputs(rows))[..., None] * term.amplitude(rows) for term in self.terms
-        ]
+        parts = [term.kernel.diagonal(term.inputs(rows))[..., None] * term.amplitude(rows) for term in self.terms]
         return sum(parts[1:], parts[0])[..., 0]
 
     def basis(self, rows: Tensor) -> Tensor:
@@ -83,9 +81,7 @@ class Prior:
 
     def scaled(self, factor: float) -> "Prior":
         """The same process with `factor` times the variance."""
-        return replace(
-            self, terms=tuple(replace(term, variance=term.variance * factor) for term in self.terms)
-        )
+        return replace(self, terms=tuple(replace(term, variance=term.variance * factor) for term in self.terms))
 
 
 def mean_basis(mean: str, U: Tensor) -> Tensor:

@@ -26,9 +26,7 @@ def save(model: Any, path: PathLike) -> None:
     if model.batch_shape:
         raise ValueError("A batch of fantasy models cannot be saved. Save the emulator that it came from.")
     if is_sqlite(path):
-        raise ValueError(
-            f"{path} is a database, perhaps a campaign, and would be lost. Save under another name."
-        )
+        raise ValueError(f"{path} is a database, perhaps a campaign, and would be lost. Save under another name.")
     emulator = model.emulator if isinstance(model, KOH) else model
     header = {
         "format": FORMAT,
@@ -38,7 +36,7 @@ def save(model: Any, path: PathLike) -> None:
         "options": asdict(emulator.options),
         "hyperparameters": asdict(emulator.hyperparameters),
     }
-    arrays = {"X": emulator.X, "y": emulator.y}
+    arrays: dict[str, Any] = {"X": emulator.X, "y": emulator.y}
     if isinstance(model, KOH):
         header |= {"calibration": asdict(model.options), "estimate": asdict(model.estimate)}
         arrays |= {"field_X": model.field_X, "field_y": model.field_y}
@@ -51,9 +49,7 @@ def load(path: PathLike) -> Emulator | KOH:
     """Read a model that `save` wrote. Nothing is refitted, and nothing in the file is executed."""
     if is_sqlite(path):
         raise ValueError(f"{path} is not a saved model. If it is a campaign, use Campaign.open(path).model.")
-    unreadable = (
-        f"{path} is not a saved torchdesign model, or is damaged. Check the path, or save the model again."
-    )
+    unreadable = f"{path} is not a saved torchdesign model, or is damaged. Check the path, or save the model again."
     with open(path, "rb") as file:
         try:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
@@ -73,14 +69,10 @@ def load(path: PathLike) -> Emulator | KOH:
     if not known:
         raise ValueError(unreadable)
     if newer:
-        raise ValueError(
-            f"{path} has format version {header['version']}, newer than {VERSION}. Upgrade torchdesign."
-        )
+        raise ValueError(f"{path} has format version {header['version']}, newer than {VERSION}. Upgrade torchdesign.")
     try:
         space, fitted = Space.from_dict(header["space"]), Hyperparameters(**header["hyperparameters"])
-        emulator = Emulator(
-            arrays["X"], arrays["y"], space, Options(**header["options"]), fitted, header["output"]
-        )
+        emulator = Emulator(arrays["X"], arrays["y"], space, Options(**header["options"]), fitted, header["output"])
         if "calibration" not in header:
             return emulator
         options, estimate = CalibrationOptions(**header["calibration"]), Estimate(**header["estimate"])

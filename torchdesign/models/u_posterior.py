@@ -67,9 +67,7 @@ def _next_rise(ratio: Array, most: float) -> float:
     def surplus(log_rise: float) -> float:
         return 1 / (softmax(np.exp(log_rise) * ratio) ** 2).sum() - len(ratio) / 2
 
-    return (
-        most if surplus(np.log(most)) >= 0 else float(np.exp(brentq(surplus, -720, np.log(most), xtol=0.01)))
-    )
+    return most if surplus(np.log(most)) >= 0 else float(np.exp(brentq(surplus, -720, np.log(most), xtol=0.01)))
 
 
 def cautions(discrepancy: Discrepancy, best: Array) -> list[str]:
@@ -83,8 +81,7 @@ def cautions(discrepancy: Discrepancy, best: Array) -> list[str]:
     # Linearise over one prior sd, on whichever side changes the simulator more.
     steps = torch.stack([torch.diag(prior_sd), -torch.diag(prior_sd)])
     changes = (
-        discrepancy.simulator_mean((u + steps).clamp(0, 1).flatten(end_dim=1))
-        - discrepancy.simulator_mean(u[None])
+        discrepancy.simulator_mean((u + steps).clamp(0, 1).flatten(end_dim=1)) - discrepancy.simulator_mean(u[None])
     ).unflatten(0, (2, k))
     slopes = torch.where(
         changes[0].norm(dim=1, keepdim=True) > changes[1].norm(dim=1, keepdim=True), changes[0], -changes[1]

@@ -1,15 +1,6 @@
 """Test simulators. Each has a `.space` and can be passed to `Campaign.run` as it is."""
 
-from torchdesign.problems.analytic import (
-    borehole,
-    branin,
-    contour2,
-    franke,
-    gramacy_lee,
-    ishigami,
-    poly4,
-    product3,
-)
+from torchdesign.problems.analytic import borehole, branin, contour2, franke, gramacy_lee, ishigami, poly4, product3
 from torchdesign.problems.calibration import extraction, goh_bastos, sinusoid
 from torchdesign.problems.combustion import ignition
 from torchdesign.problems.problem import CalibrationProblem, Problem

@@ -20,11 +20,7 @@ def _sinusoid_bias(x: Array) -> Array:
 
 def _goh_bastos(x1: Array, x2: Array, u1: Array, u2: Array) -> Array:
     fade = -np.expm1(-0.5 / np.maximum(x2, 1e-300))  # its limit at x2 = 0 is 1
-    return (
-        fade
-        * (1000 * u1 * x1**3 + 1900 * x1**2 + 2092 * x1 + 60)
-        / (100 * u2 * x1**3 + 500 * x1**2 + 4 * x1 + 20)
-    )
+    return fade * (1000 * u1 * x1**3 + 1900 * x1**2 + 2092 * x1 + 60) / (100 * u2 * x1**3 + 500 * x1**2 + 4 * x1 + 20)
 
 
 def _goh_bastos_bias(x1: Array, x2: Array) -> Array:

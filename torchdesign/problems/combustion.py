@@ -27,19 +27,12 @@ def _log_delay(temperature: float, pressure: float, equivalence_ratio: float, hy
         time = network.step()
         before, after = after, (reactor.T, time)
     # Interpolate within the last step, or the solver's step size would show as noise.
-    return float(np.log10(np.interp(temperature + _RISE, *zip(before, after))))
+    return float(np.log10(np.interp(temperature + _RISE, [before[0], after[0]], [before[1], after[1]])))
 
 
 ignition = Problem(
     "ignition",
-    Space(
-        {
-            "temperature": (1100, 1600),
-            "pressure": Log(1, 40),
-            "equivalence_ratio": (0.5, 2),
-            "hydrogen": (0, 0.5),
-        }
-    ),
+    Space({"temperature": (1100, 1600), "pressure": Log(1, 40), "equivalence_ratio": (0.5, 2), "hydrogen": (0, 0.5)}),
     np.vectorize(_log_delay, otypes=[float]),
 )
 """log10 of the seconds to rise 400 K at constant pressure, with GRI-Mech 3.0. Needs the `demo` extra.

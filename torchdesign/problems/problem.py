@@ -53,9 +53,7 @@ class CalibrationProblem(Problem):
     def truth(self, X: Any, bias_scale: float = 1.0) -> Array:
         """The real process, without noise, at `n x d` design inputs."""
         columns = as_points(X, self.space.names[: -len(self.u)]).T
-        return self.function(*columns, *as_floats(list(self.u.values()), "u")) + bias_scale * self.bias(
-            *columns
-        )
+        return self.function(*columns, *as_floats(list(self.u.values()), "u")) + bias_scale * self.bias(*columns)
 
     def field_data(self, seed: Seed = None, bias_scale: float = 1.0) -> tuple[Array, Array]:
         """The field design and one draw of noisy measurements on it."""

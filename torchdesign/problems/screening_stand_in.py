@@ -42,6 +42,4 @@ def screening(inputs: int = 4, sharp: bool = False) -> Problem:
         raise ValueError(f"The screening model has 1 to 4 inputs, not {inputs}.")
     names = [f"x{j + 1}" for j in range(inputs)]
     space = Space(dict.fromkeys(names, (0.5, 6)), [" <= ".join(names)] if inputs > 1 else [])
-    return Problem(
-        f"screening{inputs}{'_sharp' * sharp}", space, partial(_days_gained, 0.12 if sharp else 0.6)
-    )
+    return Problem(f"screening{inputs}{'_sharp' * sharp}", space, partial(_days_gained, 0.12 if sharp else 0.6))

@@ -22,7 +22,7 @@ def as_floats(values: Any, label: str) -> Array:
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu().numpy()
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype.kind == "c":
@@ -62,9 +62,7 @@ def as_points(X: Any, names: Sequence[str] | None, label: str = "X", *, finite: 
     if finite and not np.isfinite(points).all():
         row, column = np.argwhere(~np.isfinite(points))[0]
         name = int(column) if names is None else names[column]
-        raise ValueError(
-            f"{label} has {points[row, column]} in row {row}, column {name!r}. Mend or remove that row."
-        )
+        raise ValueError(f"{label} has {points[row, column]} in row {row}, column {name!r}. Mend or remove that row.")
     return points
 
 

@@ -92,10 +92,7 @@ class Polytope:
         """The corner and edges of a box round the region, and the share of it that the region fills."""
         ones = np.ones(len(self._faces))
         reach = np.array(
-            [
-                linprog(-way, self._faces, ones, bounds=(None, None)).fun
-                for way in np.kron([[1], [-1]], np.eye(self.d))
-            ]
+            [linprog(-way, self._faces, ones, bounds=(None, None)).fun for way in np.kron([[1], [-1]], np.eye(self.d))]
         ).reshape(2, self.d)
         corner, edges = self.centre + self._axes @ reach[1], self._axes * -reach.sum(axis=0)
         if np.linalg.slogdet(edges)[1] > 0:

@@ -38,15 +38,11 @@ class Space:
         constraints: Linear inequalities as text, such as `"a + 2*b <= 1"` or `"a <= b <= c"`.
     """
 
-    def __init__(
-        self, inputs: Mapping[str, Sequence[float] | Log], constraints: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, inputs: Mapping[str, Sequence[float] | Log], constraints: Sequence[str] | None = None) -> None:
         if not isinstance(inputs, Mapping):
             raise TypeError(f"inputs must be a dict such as {{'a': (0, 1)}}, not {type(inputs).__name__}.")
         if not 1 <= len(inputs) <= MAX_INPUTS:
-            raise ValueError(
-                f"A space needs 1 to {MAX_INPUTS} inputs, not {len(inputs)}. Vary those that matter most."
-            )
+            raise ValueError(f"A space needs 1 to {MAX_INPUTS} inputs, not {len(inputs)}. Vary those that matter most.")
         self._names = tuple(inputs)
         self._limits = np.array([_checked_range(name, inputs[name]) for name in inputs]).T
         self._log = np.array([isinstance(limits, Log) for limits in inputs.values()])
@@ -95,9 +91,7 @@ class Space:
                 culprits = others
         named = ", ".join(map(repr, dict.fromkeys(texts[i] for i in culprits)))
         if radius < -flat:
-            raise ValueError(
-                f"The region is empty: no point within the bounds satisfies {named}. Loosen them."
-            )
+            raise ValueError(f"The region is empty: no point within the bounds satisfies {named}. Loosen them.")
         raise ValueError(
             f"The region has no interior: within the bounds, {named} can hold only as an equality. "
             "Loosen them, or remove an input and compute it inside the simulator."
@@ -168,7 +162,7 @@ class Space:
 
     def distance_outside(self, X: Array) -> Array:
         """How far each of `n x d` points is past its worst bound or constraint, on the unit cube; 0 inside."""
-        positive = (X[:, self._log] > 0).all(axis=1)
+        positive = X[:, self._log].min(axis=1, initial=1.0) > 0
         U, (A, b) = self.to_unit(np.where(positive[:, None], X, self._box[0])), self.unit_halfspaces
         return np.where(positive, np.c_[-U, U - 1, U @ A.T - b].max(axis=1, initial=0.0), np.inf)
 
@@ -250,9 +244,7 @@ class Space:
         """The space as plain data, which `from_dict` reads."""
         inputs = zip(self._names, self._limits.T.tolist(), self._log.tolist())
         return {
-            "inputs": [
-                {"name": name, "low": low, "high": high, "log": log} for name, (low, high), log in inputs
-            ],
+            "inputs": [{"name": name, "low": low, "high": high, "log": log} for name, (low, high), log in inputs],
             "constraints": self.constraints,
         }
 
@@ -290,9 +282,7 @@ def _ranges(data: Mapping[str, Any]) -> dict[str, tuple[float, float] | Log]:
 def _checked_range(name: Any, limits: Any) -> Array:
     if not isinstance(name, str) or not name.strip():
         raise TypeError(f"An input's name must be text, not {name!r}.")
-    pair = as_floats(
-        (limits.low, limits.high) if isinstance(limits, Log) else limits, f"The range of {name!r}"
-    )
+    pair = as_floats((limits.low, limits.high) if isinstance(limits, Log) else limits, f"The range of {name!r}")
     if pair.shape != (2,) or not np.isfinite(pair).all() or not pair[0] < pair[1]:
         raise ValueError(f"Input {name!r} needs a finite range (low, high) with low < high, not {limits!r}.")
     if isinstance(limits, Log) and pair[0] <= 0:
@@ -303,6 +293,5 @@ def _checked_range(name: Any, limits: Any) -> Array:
 def for_botorch(A: Array, b: Array) -> BotorchConstraints | None:
     """`A x <= b` as `optimize_acqf` takes it."""
     return [
-        (torch.tensor(np.flatnonzero(row)), torch.tensor(-row[row != 0]), float(-limit))
-        for row, limit in zip(A, b)
+        (torch.tensor(np.flatnonzero(row)), torch.tensor(-row[row != 0]), float(-limit)) for row, limit in zip(A, b)
     ] or None

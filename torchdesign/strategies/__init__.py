@@ -12,9 +12,7 @@ from torchdesign.strategies.range_rule import RangeRule
 
 __all__ = ["Calibration", "Contours", "GlobalFit", "RangeRule", "Run", "Strategy"]
 
-KINDS: dict[str, type[Strategy]] = {
-    kind.__name__: kind for kind in (GlobalFit, RangeRule, Contours, Calibration)
-}
+KINDS: dict[str, type[Strategy]] = {kind.__name__: kind for kind in (GlobalFit, RangeRule, Contours, Calibration)}
 
 
 def strategy_from_dict(data: Mapping[str, Any]) -> Strategy:

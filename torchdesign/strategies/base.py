@@ -33,9 +33,7 @@ class Strategy(ABC):
 
     def __init__(self, options: Options) -> None:
         if isinstance(options.noise, list):
-            raise ValueError(
-                "A campaign's runs are not known in advance, so noise must be one variance, not a list."
-            )
+            raise ValueError("A campaign's runs are not known in advance, so noise must be one variance, not a list.")
         self.options = options
 
     @abstractmethod
@@ -88,14 +86,10 @@ class Strategy(ABC):
         """Which of the simulator's outputs steer the campaign."""
         return names
 
-    def fit(
-        self, history: History, output: str, warm: Mapping[str, Any]
-    ) -> tuple[Emulator | KOH, dict[str, Any]]:
+    def fit(self, history: History, output: str, warm: Mapping[str, Any]) -> tuple[Emulator | KOH, dict[str, Any]]:
         """The model of one output, and the plain data that warm-starts the next fit as its `warm`."""
         start = Hyperparameters(**warm["emulator"]) if warm else None
-        model = fit_emulator(
-            history.inputs("done"), history.values(output), history.space, self.options, start, output
-        )
+        model = fit_emulator(history.inputs("done"), history.values(output), history.space, self.options, start, output)
         return model, {"emulator": asdict(model.hyperparameters)}
 
     def fit_key(self) -> int:
@@ -135,9 +129,7 @@ def outputs_with(thresholds: list[Threshold | None], names: list[str]) -> list[s
     for threshold in thresholds:
         for output in threshold if isinstance(threshold, dict) else ():
             choice("output", output, names)
-    return [
-        name for name in names if any(threshold_for(threshold, name) for threshold in thresholds)
-    ] or names
+    return [name for name in names if any(threshold_for(threshold, name) for threshold in thresholds)] or names
 
 
 def named_output(strategy: Strategy, output: str | None, names: list[str]) -> list[str]:

@@ -82,9 +82,7 @@ class Calibration(Strategy):
         return {"field_X": self.field_X, "field_y": self.field_y.tolist(), **asdict(self.koh_options), **own}
 
     def fit_key(self) -> int:
-        return zlib.crc32(
-            repr((self.options, self.koh_options, self.field_X, self.field_y.tolist())).encode()
-        )
+        return zlib.crc32(repr((self.options, self.koh_options, self.field_X, self.field_y.tolist())).encode())
 
     def _field(self, space: Space) -> tuple[Array, Array]:
         return checked_field(self.field_X, self.field_y, space, self.koh_options)
@@ -92,26 +90,20 @@ class Calibration(Strategy):
     def check(self, space: Space, budget: int | None = None) -> None:
         super().check(space)
         # A throwaway emulator lets every check of the field data and the options run before the simulator does.
-        trial = Emulator.fit(
-            space.sample(2, seed=0), [0.0, 1.0], space, lengthscales=1.0, kernel="rbf", noise=False
-        )
+        trial = Emulator.fit(space.sample(2, seed=0), [0.0, 1.0], space, lengthscales=1.0, kernel="rbf", noise=False)
         Discrepancy(trial, *self._field(space), self.koh_options)
 
     def outputs(self, names: list[str]) -> list[str]:
         return named_output(self, self.output, names)
 
-    def fit(
-        self, history: History, output: str, warm: Mapping[str, Any]
-    ) -> tuple[Emulator | KOH, dict[str, Any]]:
+    def fit(self, history: History, output: str, warm: Mapping[str, Any]) -> tuple[Emulator | KOH, dict[str, Any]]:
         emulator, state = super().fit(history, output, warm)
         if output not in self.outputs(history.output_names):
             return emulator, state
         assert isinstance(emulator, Emulator)
         earlier = Estimate(**warm["estimate"]) if "estimate" in warm else None
         unchanged = earlier is not None and warm["emulator"]["runs"] == len(emulator.y)
-        model = KOH(
-            emulator, *self._field(history.space), self.koh_options, earlier if unchanged else None, earlier
-        )
+        model = KOH(emulator, *self._field(history.space), self.koh_options, earlier if unchanged else None, earlier)
         return model, state | {"estimate": asdict(model.estimate)}
 
     def _koh(self, plan: Plan) -> KOH:
@@ -121,9 +113,7 @@ class Calibration(Strategy):
 
     def measure(self, plan: Plan, output: str) -> dict[str, float]:
         koh = self._koh(plan)
-        X = koh.input_space and koh.input_space.from_unit(
-            koh.input_space.unit_nodes(256, plan.history.rng(2))
-        )
+        X = koh.input_space and koh.input_space.from_unit(koh.input_space.unit_nodes(256, plan.history.rng(2)))
         return {
             "field_sd": float(np.sqrt(np.mean(koh.predict(X).sd ** 2))),
             "reducible_share": koh.reducible_share(X),
@@ -141,9 +131,7 @@ class Calibration(Strategy):
         if since is None or not has_evidence(plan, output, flat=not np.ptp(plan.history.values(output))):
             return None
         shares = [
-            figures.get(output, {}).get("reducible_share", 1.0)
-            for then, figures in checks.items()
-            if then >= since
+            figures.get(output, {}).get("reducible_share", 1.0) for then, figures in checks.items() if then >= since
         ]
         if max(shares) > self.tolerance:
             return None
@@ -155,9 +143,7 @@ class Calibration(Strategy):
     def _one_shot(self, history: History, index: int) -> Array:
         """Run `index` of the one-shot design, whose order is random, so that any start is a random subset."""
         size = self.design_size or 10 * len(history.space)
-        return _one_shot_design(self.criterion, history.space, size, (history.seed, index // size))[
-            index % size
-        ]
+        return _one_shot_design(self.criterion, history.space, size, (history.seed, index // size))[index % size]
 
     def first_design(self, history: History, size: int) -> Array:
         if self.criterion in _ONE_SHOT:
@@ -170,9 +156,7 @@ class Calibration(Strategy):
                 yield plan.space.to_unit(self._one_shot(plan.history, index)), self.criterion
         koh = self._koh(plan)
         if self.criterion == "koh_imspe":
-            acquisition: Any = qLogKOHIMSPEGain(
-                koh, nodes=search_nodes(plan), seed=int(search.rng.integers(2**31))
-            )
+            acquisition: Any = qLogKOHIMSPEGain(koh, nodes=search_nodes(plan), seed=int(search.rng.integers(2**31)))
         else:
             acquisition = imspe_for(plan, plan.outputs[0], search)
         while True:

@@ -45,11 +45,7 @@ class Contours(Strategy):
     ) -> None:
         super().__init__(Options.checked(**emulator_options))
         checked_levels(levels)
-        self.levels, self.alpha, self.output = (
-            as_floats(levels, "levels").ravel(),
-            positive("alpha", alpha),
-            output,
-        )
+        self.levels, self.alpha, self.output = (as_floats(levels, "levels").ravel(), positive("alpha", alpha), output)
         self.tolerance = None if tolerance is None else checked_share("tolerance", tolerance)
 
     def exceedance(self, model: Emulator, X: Any) -> Any:
@@ -64,9 +60,7 @@ class Contours(Strategy):
         above = self.exceedance(model, X)
         # The share varies only through the doubtful points, so joint draws are spent on those alone.
         doubtful = np.flatnonzero((above * (1 - above)).max(axis=1) > 1e-4)
-        variance = (
-            above.reshape(8, _NODES, -1).mean(axis=1).var(axis=0, ddof=1) / 8
-        )  # of the nodes themselves
+        variance = above.reshape(8, _NODES, -1).mean(axis=1).var(axis=0, ddof=1) / 8  # of the nodes themselves
         if len(doubtful):
             posterior = model.posterior(torch.from_numpy(X[doubtful[:_JOINT_NODES]]))
             normals = torch.from_numpy(rng.standard_normal((500, *posterior.base_sample_shape)))
@@ -79,12 +73,7 @@ class Contours(Strategy):
         return self.tolerance is not None
 
     def arguments(self) -> dict[str, Any]:
-        return {
-            "levels": self.levels.tolist(),
-            "tolerance": self.tolerance,
-            "alpha": self.alpha,
-            "output": self.output,
-        }
+        return {"levels": self.levels.tolist(), "tolerance": self.tolerance, "alpha": self.alpha, "output": self.output}
 
     def outputs(self, names: list[str]) -> list[str]:
         return named_output(self, self.output, names)
@@ -94,11 +83,7 @@ class Contours(Strategy):
         # A point is misplaced if the truth is past the nearest level on either side.
         edges = np.r_[-np.inf, np.unique(self.levels), np.inf]
         band, sd = np.searchsorted(edges, mean), sd * sd_factor(plan, output)
-        return {
-            "misclassified": float(
-                np.mean(ndtr((edges[band - 1] - mean) / sd) + ndtr((mean - edges[band]) / sd))
-            )
-        }
+        return {"misclassified": float(np.mean(ndtr((edges[band - 1] - mean) / sd) + ndtr((mean - edges[band]) / sd)))}
 
     def limits(self, output: str) -> dict[str, float | None]:
         return {"misclassified": self.tolerance}

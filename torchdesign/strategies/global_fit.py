@@ -8,38 +8,17 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 
 from torchdesign._checks import choice, count
-from torchdesign.acquisition import (
-    LogEIGF,
-    LogMultiContourEI,
-    LogSMED,
-    LogVariance,
-    LogVIGF,
-    LOORange,
-    qLogIMSPEGain,
-)
+from torchdesign.acquisition import LogEIGF, LogMultiContourEI, LogSMED, LogVariance, LogVIGF, LOORange, qLogIMSPEGain
 from torchdesign.models import Emulator
 from torchdesign.models.options import Options
 from torchdesign.space import Space
 from torchdesign.space.arrays import Array
-from torchdesign.strategies.base import (
-    Choice,
-    Strategy,
-    Threshold,
-    checked_threshold,
-    outputs_with,
-    threshold_for,
-)
+from torchdesign.strategies.base import Choice, Strategy, Threshold, checked_threshold, outputs_with, threshold_for
 from torchdesign.strategies.error import estimated_max_error, has_evidence
 from torchdesign.strategies.plan import FILLER, Plan
 from torchdesign.strategies.search import Search
 
-_OF_MODEL_ALONE = {
-    "loo_range": LOORange,
-    "variance": LogVariance,
-    "eigf": LogEIGF,
-    "vigf": LogVIGF,
-    "smed": LogSMED,
-}
+_OF_MODEL_ALONE = {"loo_range": LOORange, "variance": LogVariance, "eigf": LogEIGF, "vigf": LogVIGF, "smed": LogSMED}
 CRITERIA = ("imspe", "mc", "sc_var", *_OF_MODEL_ALONE)
 
 
@@ -84,11 +63,7 @@ class GlobalFit(Strategy):
 
     @property
     def _rule(self) -> str:
-        return (
-            self.criterion
-            if isinstance(self.criterion, str)
-            else getattr(self.criterion, "__name__", "custom")
-        )
+        return self.criterion if isinstance(self.criterion, str) else getattr(self.criterion, "__name__", "custom")
 
     def outputs(self, names: list[str]) -> list[str]:
         return outputs_with([self.tolerance, self.max_error], names)
@@ -97,9 +72,7 @@ class GlobalFit(Strategy):
         return {} if self.max_error is None else {"max_error_estimate": estimated_max_error(plan, output)}
 
     def limits(self, output: str) -> dict[str, float | None]:
-        largest = (
-            {} if self.max_error is None else {"max_error_estimate": threshold_for(self.max_error, output)}
-        )
+        largest = {} if self.max_error is None else {"max_error_estimate": threshold_for(self.max_error, output)}
         return {"error_estimate": threshold_for(self.tolerance, output), **largest}
 
     def _goals(self, plan: Plan, output: str) -> list[tuple[str, float, float]]:
@@ -110,8 +83,7 @@ class GlobalFit(Strategy):
     def _is_flat(self, plan: Plan, output: str) -> bool:
         """Whether the output has varied so little that a feature which matters could lie between the runs."""
         return bool(
-            np.ptp(plan.history.values(output))
-            <= 4 * min((goal[2] for goal in self._goals(plan, output)), default=0)
+            np.ptp(plan.history.values(output)) <= 4 * min((goal[2] for goal in self._goals(plan, output)), default=0)
         )
 
     def _is_met(self, plan: Plan, output: str, shrink: float = 1.0) -> bool:
@@ -144,11 +116,7 @@ class GlobalFit(Strategy):
         return max(ratios or [plan.error_estimate(output) / y.std() if np.ptp(y) else 0.0]) ** 2
 
     def choices(self, plan: Plan, search: Search) -> Iterator[Choice]:
-        varying = [
-            output
-            for output in plan.outputs
-            if not self._is_flat(plan, output) or self._need(plan, output) > 1
-        ]
+        varying = [output for output in plan.outputs if not self._is_flat(plan, output) or self._need(plan, output) > 1]
         while not varying:  # all that is left is to look for a hidden feature
             yield search.farthest()[0], FILLER
         needs = np.array([self._need(plan, output) for output in varying]) + 1e-300
@@ -202,7 +170,5 @@ def _users_own(criterion: Callable[..., Any], model: Emulator, pending: torch.Te
         model = model.condition_on_observations(pending, model.predict_mean(pending)[:, None])
     acquisition = criterion(model, model.space)
     if not isinstance(acquisition, AcquisitionFunction):
-        raise TypeError(
-            f"The criterion must return a BoTorch AcquisitionFunction, not {type(acquisition).__name__}."
-        )
+        raise TypeError(f"The criterion must return a BoTorch AcquisitionFunction, not {type(acquisition).__name__}.")
     return acquisition

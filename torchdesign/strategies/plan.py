@@ -73,7 +73,7 @@ class Plan:
         """The model of one output, fitted to every finished run."""
         if output not in self._fits:
             earlier = (run.notes.get("fits", {}).get(output) for run in reversed(self.history.runs))
-            warm = next(filter(None, earlier), {})
+            warm: dict[str, Any] = next(filter(None, earlier), {})
             with threads_for(len(self.history.done)):
                 fresh = warm.get("key") == self.strategy.fit_key()
                 self._fits[output] = self.strategy.fit(self.history, output, warm if fresh else {})
@@ -117,11 +117,7 @@ class Plan:
 
     def checks(self) -> dict[int, dict[str, dict[str, float]]]:
         """`figures`, now and at each earlier proposal, by the number of runs that had finished."""
-        earlier = {
-            run.notes["finished"]: run.notes["figures"]
-            for run in self.history.runs
-            if run.notes.get("figures")
-        }
+        earlier = {run.notes["finished"]: run.notes["figures"] for run in self.history.runs if run.notes.get("figures")}
         return dict(sorted((earlier | {len(self.history.done): self.figures}).items()))
 
     @cached_property
@@ -175,12 +171,7 @@ class Plan:
             model = self.emulator(output)
             mean, sd = model.process.predict(torch.from_numpy(x)[None])
             predicted[output] = [float(mean), float(sd) / model.hyperparameters.widening**0.5]
-        notes = {
-            "rule": rule,
-            "finished": len(self.history.done),
-            "figures": self.figures,
-            "predicted": predicted,
-        }
+        notes = {"rule": rule, "finished": len(self.history.done), "figures": self.figures, "predicted": predicted}
         if with_fits:
             notes["fits"] = {
                 output: self._fits[output][1] | {"key": self.strategy.fit_key()} for output in self.outputs

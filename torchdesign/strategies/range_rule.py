@@ -14,14 +14,7 @@ from torchdesign.models.options import Options
 from torchdesign.space import Space
 from torchdesign.space.arrays import Array
 from torchdesign.space.simplices import cell_maxima, delaunay_cells, local_cells
-from torchdesign.strategies.base import (
-    Choice,
-    Strategy,
-    Threshold,
-    checked_threshold,
-    outputs_with,
-    threshold_for,
-)
+from torchdesign.strategies.base import Choice, Strategy, Threshold, checked_threshold, outputs_with, threshold_for
 from torchdesign.strategies.history import History
 from torchdesign.strategies.plan import Plan
 from torchdesign.strategies.search import Search
@@ -60,23 +53,15 @@ class RangeRule(Strategy):
         **emulator_options: Any,
     ) -> None:
         super().__init__(Options.checked(**emulator_options))
-        self.t_resample, self.t_se = (
-            checked_threshold("t_resample", t_resample),
-            checked_threshold("t_se", t_se),
-        )
-        self.consecutive, self.vertices, self.refit = (
-            count("consecutive", consecutive),
-            bool(vertices),
-            bool(refit),
-        )
+        self.t_resample, self.t_se = (checked_threshold("t_resample", t_resample), checked_threshold("t_se", t_se))
+        self.consecutive, self.vertices, self.refit = (count("consecutive", consecutive), bool(vertices), bool(refit))
         self.explore = positive("explore", explore, or_zero=True)
         if self.explore > 1:
             raise ValueError(f"explore is a probability, so it must be at most 1, not {explore}.")
 
     def arguments(self) -> dict[str, Any]:
         return {
-            name: getattr(self, name)
-            for name in ("t_resample", "t_se", "consecutive", "vertices", "explore", "refit")
+            name: getattr(self, name) for name in ("t_resample", "t_se", "consecutive", "vertices", "explore", "refit")
         }
 
     def check(self, space: Space, budget: int | None = None) -> None:
@@ -86,9 +71,7 @@ class RangeRule(Strategy):
             return
         message = f"The first design runs all {corners:,} vertices of the space"
         if budget is not None and corners >= budget:
-            raise ValueError(
-                f"{message}, which leaves nothing of the budget of {budget}. {_WITHOUT_VERTICES}"
-            )
+            raise ValueError(f"{message}, which leaves nothing of the budget of {budget}. {_WITHOUT_VERTICES}")
         if corners > (_MANY_VERTICES if budget is None else budget / 2):
             share = "" if budget is None else f", over half the budget of {budget}"
             warnings.warn(f"{message}{share}. {_WITHOUT_VERTICES}", stacklevel=3)
@@ -125,10 +108,7 @@ class RangeRule(Strategy):
         return {"range": float(ranges.max()), "standard_error": float(errors.max()), "noise_sd": noise_sd}
 
     def limits(self, output: str) -> dict[str, float | None]:
-        return {
-            "range": threshold_for(self.t_resample, output),
-            "standard_error": threshold_for(self.t_se, output),
-        }
+        return {"range": threshold_for(self.t_resample, output), "standard_error": threshold_for(self.t_se, output)}
 
     def _limits(self, output: str) -> list[float]:
         return [limit or np.inf for limit in self.limits(output).values()]
@@ -161,9 +141,7 @@ class RangeRule(Strategy):
     def _warn_of_noise(self, plan: Plan) -> None:
         for output in plan.outputs:
             limit = min(self._limits(output))
-            *earlier, noise_sd = (
-                figures.get(output, {}).get("noise_sd", 0.0) for figures in plan.checks().values()
-            )
+            *earlier, noise_sd = (figures.get(output, {}).get("noise_sd", 0.0) for figures in plan.checks().values())
             if max(earlier, default=0.0) <= limit < noise_sd:
                 warnings.warn(
                     f"The simulator's output {output!r} looks noisy, with sd {noise_sd:.3g}, which is above the "
@@ -209,11 +187,7 @@ class _Scores:
             cells.append(local_cells(runs, self._seeds))
         process, from_unit = self._range.process, self._space.from_unit
         return np.concatenate(
-            [
-                cell_maxima(lambda U: process.moments(from_unit(U))[1].log(), part)
-                for part in cells
-                if part is not None
-            ]
+            [cell_maxima(lambda U: process.moments(from_unit(U))[1].log(), part) for part in cells if part is not None]
         )
 
     def candidates_given(self, search: Search) -> Array:

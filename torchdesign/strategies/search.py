@@ -51,9 +51,7 @@ class _OnUnitCube(AcquisitionFunction):
             raw = self._raw(candidates)
         finite = [values[values.isfinite()] for values in raw]
         if not all(map(len, finite)):
-            raise ValueError(
-                "The criterion is NaN or infinite at every candidate. Check the acquisition function."
-            )
+            raise ValueError("The criterion is NaN or infinite at every candidate. Check the acquisition function.")
         self.tops = [float(values.max()) for values in finite]
         self.spans = [float(values.max() - values.min()) or 1.0 for values in finite]
         self.candidate_values = self._combine(raw).nan_to_num(-torch.inf).numpy()
@@ -68,9 +66,7 @@ class _OnUnitCube(AcquisitionFunction):
         return torch.stack(
             [
                 weight * ((values - top).clamp_max(50).exp() if part._log else 1 + (values - top) / span)
-                for part, weight, values, top, span in zip(
-                    self.parts, self.weights, raw, self.tops, self.spans
-                )
+                for part, weight, values, top, span in zip(self.parts, self.weights, raw, self.tops, self.spans)
             ]
         ).sum(dim=0)
 
@@ -173,12 +169,10 @@ class Search:
                 num_restarts=len(starts),
                 batch_initial_conditions=initial,
                 inequality_constraints=for_botorch(*space.unit_halfspaces),
-                fixed_features={
-                    j: initial[:, 0, j] if len(starts) > 1 else float(starts[0, j]) for j in fixed
-                }
-                or None,
+                fixed_features={j: initial[:, 0, j] if len(starts) > 1 else float(starts[0, j]) for j in fixed} or None,
                 options=options,
                 return_best_only=False,
                 retry_on_optimization_warning=False,
             )
+        assert values is not None
         return points[:, 0].detach().numpy(), values.detach().nan_to_num(-torch.inf).numpy()
