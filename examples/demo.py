@@ -7,13 +7,12 @@ from matplotlib.figure import Figure
 import torchdesign as td
 
 simulator, folder = td.problems.ignition, Path("demo-output")
-campaign = td.Campaign(simulator.space, td.GlobalFit(tolerance=0.02), seed=0)
+campaign = td.Campaign(simulator.space, td.GlobalFit(), seed=0)
 campaign.run(simulator, budget=80)
 
 fresh = simulator.space.sample(300, seed=1)
 truth = simulator(fresh)
 check = td.analysis.validate(campaign.model, fresh, truth)
-print(campaign.stopped or "The budget is spent.")
 print(f"Runs used:       {len(campaign.runs)}")
 print(f"Estimated RMSE:  {campaign.error_estimate:.4f}")
 print(f"True RMSE:       {check.rmse:.4f} on {len(fresh)} fresh runs, in log10 seconds")

@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_SMALL = 500
+_SMALL = 1000
 
 
 @cache

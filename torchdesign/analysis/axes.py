@@ -47,6 +47,11 @@ def label_input(ax: Axes, axis: str, space: Space, name: str) -> None:
     ax.set(**{f"{axis}label": plain(name), f"{axis}scale": "log" if name in space.log_names else "linear"})
 
 
+def legend_above(ax: Axes) -> None:
+    """For plots that leave no corner free."""
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+
+
 def shown_inputs(space: Space, inputs: Sequence[str] | None) -> list[str]:
     """The one or two inputs to draw: those asked for, or the first."""
     names = space.names[:2] if inputs is None else [inputs] if isinstance(inputs, str) else list(inputs)

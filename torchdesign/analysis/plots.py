@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchdesign._checks import choice
-from torchdesign.analysis.axes import BLUE, GREY, ORANGE, axes_grid, band, label_input, new_axes, plain, shown_inputs
+from torchdesign.analysis.axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    axes_grid,
+    band,
+    label_input,
+    legend_above,
+    new_axes,
+    plain,
+    shown_inputs,
+)
 from torchdesign.analysis.sensitivity import SobolIndices, inputs_of, main_effect
 from torchdesign.analysis.validation import Validation, validate
 from torchdesign.campaign.campaign import Campaign
@@ -95,7 +106,7 @@ def plot_sobol(indices: SobolIndices, ax: Axes | None = None) -> Axes:
         ax.barh(np.arange(len(order)) + shift, values[order], 0.4, xerr=errors, color=color, label=label)
     ax.set_yticks(range(len(order)), [plain(indices.names[j]) for j in order])
     ax.set_xlabel("share of the output's variance")
-    ax.legend(frameon=False, loc="lower right")
+    legend_above(ax)
     return ax
 
 
@@ -118,5 +129,5 @@ def plot_design(campaign: Campaign, inputs: Sequence[str] | None = None, ax: Axe
     for axis, name in zip("xy", names):
         label_input(ax, axis, space, name)
     if (first | failed).any():
-        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+        legend_above(ax)
     return ax

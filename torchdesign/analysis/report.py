@@ -67,10 +67,9 @@ def write_report(source: Campaign | Emulator | KOH, path: PathLike, *, test: Any
 
 def _validation(checks: list[Validation], prefix: str) -> Iterator[str]:
     yield page.heading(f"{prefix}Validation")
-    yield page.table(
-        ["check", "values", "RMSE", "largest error", "Q2", "95% coverage"],
-        [[c.method, len(c.observed), c.rmse, c.max_error, f"{c.q2:.4f}", f"{c.coverage:.0%}"] for c in checks],
-    )
+    columns = [[len(c.observed), c.rmse, c.max_error, f"{c.q2:.4f}", f"{c.coverage:.0%}"] for c in checks]
+    labels = ["values", "RMSE", "largest error", "Q2", "inside 95% intervals"]
+    yield page.table(["", *(check.method for check in checks)], zip(labels, *columns))
     pictures = [
         page.figure(plot_predicted, checks[0], caption="Predicted against observed. Good predictions lie on the line."),
         page.figure(plot_residuals, checks[0], caption="With honest error bars, about 95% of errors lie in the band."),

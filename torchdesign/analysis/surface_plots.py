@@ -108,10 +108,12 @@ def plot_contours(
         ax.set_ylabel(plain(model.output))
     else:
         doubt = ndtr(-np.abs(mean[..., None] - levels).min(axis=-1) / sd)
-        shading = ax.contourf(*grid.mesh, doubt, levels=[0.01, 0.05, 0.1, 0.2, 0.35, 0.5], cmap="Oranges")
+        shading = ax.contourf(*grid.mesh, doubt, levels=[0.01, 0.05, 0.1, 0.2, 0.35, 0.5], cmap="Oranges", vmax=0.9)
         ax.figure.colorbar(shading, ax=ax, label="chance of the wrong side")
         if len(crossed := levels[(levels > np.nanmin(mean)) & (levels < np.nanmax(mean))]):
-            ax.clabel(ax.contour(*grid.mesh, mean, levels=crossed, colors=BLUE, linewidths=1.2), fmt="%g", fontsize=9)
+            ax.clabel(
+                ax.contour(*grid.mesh, mean, levels=crossed, colors="black", linewidths=1.2), fmt="%g", fontsize=9
+            )
         ax.plot(*model.X[:, grid.columns].T, "k.", markersize=4, clip_on=False)
     grid.label(ax)
     return ax

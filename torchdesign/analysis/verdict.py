@@ -45,7 +45,7 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
         else f"leaving out each {'field setting' if calibrated else 'run'} in turn"
     )
     accuracy = (
-        f"Its typical error (RMSE) in {model.output}, {source}, is {check.rmse:.3g}, which is "
+        f"The typical error (RMSE) in {model.output}, {source}, is {check.rmse:.3g}, which is "
         f"{float(f'{100 * check.rmse / spread:.2g}'):g}% of the output's standard deviation. "
         f"The largest is {check.max_error:.3g}."
     )
@@ -65,6 +65,12 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
     if estimate is not None:
         value = estimate[model.output] if isinstance(estimate, dict) else estimate
         confidence += f" The campaign's own cautious estimate of the RMSE over the whole space is {value:.3g}."
+    now = campaign.history[-1:] if campaign else []
+    if campaign and now and now[0]["output"] == model.output and "misclassified" in now[0]:
+        wrong = now[0]["misclassified"]  # the runs were spent on contours, so judge those
+        grade = "good" if campaign.stopped or (wrong < 0.02 and not few) else "fair" if wrong < 0.1 else "poor"
+        headline = "The contours are " + {"good": "found.", "fair": "roughly known.", "poor": "not found yet."}[grade]
+        accuracy = f"About {wrong:.1%} of the space is expected to be on the wrong side of a level. {accuracy}"
     return Verdict(grade, headline, accuracy, confidence, _next_step(model, check, campaign, grade))
 
 

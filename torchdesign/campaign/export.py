@@ -22,7 +22,7 @@ def run_columns(history: History) -> dict[str, list[Any]]:
     named: list[tuple[str, list[Any]]] = [
         ("id", [run.id for run in runs]),
         ("state", [run.state for run in runs]),
-        *((name, [float(run.x[j]) for run in runs]) for j, name in enumerate(self.space.names)),
+        *((name, [float(run.x[j]) for run in runs]) for j, name in enumerate(history.space.names)),
         *((name, [run.outputs.get(name) for run in runs]) for name in history.output_names),
         ("rule", [run.notes.get("rule", "added") for run in runs]),
         ("reason", [run.reason for run in runs]),

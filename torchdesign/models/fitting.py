@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import torch
@@ -13,9 +14,9 @@ from torchdesign.models.likelihood import Data, Form, Objective, Trial, minimise
 from torchdesign.models.options import Options, one_each
 from torchdesign.space.arrays import Array
 
-# The forms are compared on at most this many runs, and the winner is refined on at most this many.
-_RUNS_TO_CHOOSE = 600
-_RUNS_TO_REFINE = 3000
+# The forms are compared on at most this many runs, and the leaders are refined on at most this many.
+_RUNS_TO_CHOOSE = 350
+_RUNS_TO_REFINE = 2000
 # In a campaign, the forms are compared again when the runs have grown by this factor.
 _GROWTH = 1.15
 # About the least that leaves the posterior variance a few sound digits, for up to 100 runs.
@@ -86,9 +87,7 @@ def fit_hyperparameters(
     if forms_are_due:
         found = _compare_forms(_first(data, _RUNS_TO_CHOOSE), options)
         if len(data.y) > _RUNS_TO_CHOOSE:
-            # More runs can show that what looked like noise is not, or the reverse: refine the best of each.
-            leaders = {trial.objective.form.noisy: trial for trial in sorted(found, key=_score, reverse=True)}
-            found = [_fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 10) for t in leaders.values()]
+            found = [_fit(_first(data, _RUNS_TO_REFINE), t.objective.form, t.values, 12) for t in _leaders(found)]
         trials += found
     best = min(trials, key=_score)
     if options.kernel != "auto":  # a textbook model is worth finding exactly, and is cheap
@@ -160,6 +159,15 @@ def _score(trial: Trial) -> float:
     """Lower is better."""
     form = trial.objective.form
     return trial.value + _COST_OF_WEIGHTS * form.anova + _COST_OF_WARPS * form.warped + _COST_OF_NOISE * form.noisy
+
+
+def _leaders(trials: list[Trial]) -> list[Trial]:
+    """The best form, and its best rivals in family and in noise: more runs can overturn either choice."""
+    best, *rest = sorted(trials, key=_score)
+    form = best.objective.form
+    family = (t for t in rest if t.objective.form.family != form.family and t.objective.form.noisy == form.noisy)
+    noise = (t for t in rest if t.objective.form.noisy != form.noisy)
+    return [best, *islice(family, 1), *islice(noise, 1)]
 
 
 def _compare_forms(data: Data, options: Options) -> list[Trial]:

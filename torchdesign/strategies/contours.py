@@ -82,7 +82,8 @@ class Contours(Strategy):
         mean, sd = plan.emulator(output).predict(plan.viable_nodes(_NODES, plan.history.rng(2)))
         # A point is misplaced if the truth is past the nearest level on either side.
         edges = np.r_[-np.inf, np.unique(self.levels), np.inf]
-        band, sd = np.searchsorted(edges, mean), sd * sd_factor(plan, output)
+        # This is an expectation, not a bound, so it takes the factor without its margin of safety.
+        band, sd = np.searchsorted(edges, mean), sd * max(1.0, sd_factor(plan, output) / 1.5)
         return {"misclassified": float(np.mean(ndtr((edges[band - 1] - mean) / sd) + ndtr((mean - edges[band]) / sd)))}
 
     def limits(self, output: str) -> dict[str, float | None]:
