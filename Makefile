@@ -19,11 +19,9 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-# Executes the notebooks into build/. To refresh their stored outputs: make tutorials OUT=--inplace
-OUT ?= --output=$(CURDIR)/build/{notebook_name}
+# To refresh the outputs that the notebooks keep: make tutorials ARGS=--save
 tutorials: $(VENV)/.dev
-	mkdir -p build
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout=600 $(OUT) tutorials/*.ipynb
+	$(BIN)/python tutorials/execute.py $(ARGS)
 
 install-check: $(VENV)/.dev
 	PYTHON="$(abspath $(BIN))/python" .ci/install-check

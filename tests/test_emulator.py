@@ -183,7 +183,7 @@ def test_no_global_state_changes():
             list(warnings.filters),
         )
 
-    td.Campaign  # noqa: B018  (importing BoTorch adds its own warning filters)
+    td.Campaign  # noqa: B018  (importing BoTorch and SymPy adds their own warning filters)
     before = state()
     td.Campaign(cube(2), seed=0).run(wavy, budget=10)
     assert state() == before

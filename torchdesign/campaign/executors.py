@@ -4,7 +4,7 @@ import pickle
 import threading
 import time
 import uuid
-from concurrent.futures import CancelledError, Executor, wait
+from concurrent.futures import Executor, wait
 from typing import Any
 
 import cloudpickle
@@ -52,10 +52,11 @@ class OnExecutor:
                 future.cancel()
                 return Outcome(reason=f"Timeout: the run timed out after {self._timeout} s.")
             wait([future], timeout=_POLL)
-        try:
-            return future.result()
-        except (Exception, CancelledError) as error:  # the executor lost the run; the simulator's errors never get here
-            return Outcome(reason=f"{type(error).__name__}: {error}")
+        if future.cancelled():  # as when a cluster shuts down, which says nothing of the run
+            raise RuntimeError(f"The executor cancelled run {run_id}. It stays pending: run again to make it.")
+        # The simulator's own errors are in its outcome, so an error here means that the executor lost the run.
+        error = future.exception()
+        return Outcome(reason=f"{type(error).__name__}: {error}") if error else future.result()
 
     def close(self) -> None:
         self._closed.set()

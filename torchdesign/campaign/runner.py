@@ -7,7 +7,7 @@ import threading
 import warnings
 from typing import TYPE_CHECKING, Protocol
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchdesign.campaign.outcome import Outcome, Simulator, attempt
 from torchdesign.strategies import Run

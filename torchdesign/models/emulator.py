@@ -28,6 +28,9 @@ from torchdesign.space.arrays import Array, as_points, as_values, column_names
 
 MAX_RUNS = 10_000
 
+# torch loads SymPy at its first broadcast of shapes. Left to the first fit, a Ctrl-C could leave it half loaded.
+torch.broadcast_shapes((1,), (1,))
+
 
 class Emulator(ProcessModel, FantasizeMixin):  # type: ignore[misc]
     """An exact Gaussian process, and a BoTorch model. Make one with `Emulator.fit`; it never changes after.

@@ -1,0 +1,45 @@
+site_name: torchdesign
+theme:
+  name: material
+  font: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - strategies.md
+  - campaigns.md
+  - command-line.md
+  - tables.md
+  - analysis.md
+  - ecosystem.md
+  - Methods:
+      - methods/space.md
+      - methods/emulator.md
+      - methods/imspe.md
+      - methods/stopping.md
+      - methods/range-rule.md
+      - methods/contours.md
+      - methods/calibration.md
+  - benchmarks.md
+  - reproduction.md
+  - formats.md
+  - limits.md
+  - troubleshooting.md
+  - architecture.md
+  - api.md

@@ -1,0 +1,14 @@
+"""Execute every tutorial. With --save, keep the fresh outputs in the notebooks."""
+
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+    print(path.name, flush=True)
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    if "--save" in sys.argv:
+        nbformat.write(notebook, path)
