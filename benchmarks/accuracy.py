@@ -9,7 +9,7 @@ import torchdesign as td
 from benchmarks import harness, peers, suite
 
 TOLERANCES = (0.1, 0.05, 0.02)
-MOST_RUNS = 150
+MOST_RUNS = 120
 
 
 def learning_curve(name: str, seed: int) -> dict[str, Any]:

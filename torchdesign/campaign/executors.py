@@ -7,9 +7,8 @@ import uuid
 from concurrent.futures import Executor, wait
 from typing import Any
 
-import cloudpickle
-
 from torchdesign.campaign.outcome import Outcome, Simulator, attempt
+from torchdesign.campaign.packing import pack
 
 _POLL = 0.2
 
@@ -21,7 +20,7 @@ class _Portable:
         self.simulator = simulator
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arrive, (cloudpickle.dumps(self.simulator),)
+        return _arrive, (pack(self.simulator),)
 
 
 def _arrive(payload: bytes) -> _Portable:

@@ -15,9 +15,8 @@ import time
 from contextlib import suppress
 from typing import Any
 
-import cloudpickle
-
 from torchdesign.campaign.outcome import Outcome, Simulator
+from torchdesign.campaign.packing import pack
 from torchdesign.campaign.processes import kill_tree
 from torchdesign.campaign.worker import send
 
@@ -82,7 +81,7 @@ class LocalWorkers:
 
     def __init__(self, simulator: Simulator, timeout: float | None) -> None:
         try:
-            self._simulator = cloudpickle.dumps(simulator)
+            self._simulator = pack(simulator)
         except Exception as error:
             raise TypeError(
                 f"The simulator cannot be sent to a worker process ({error}). Open files, locks and "

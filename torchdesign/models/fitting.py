@@ -20,7 +20,7 @@ _RUNS_TO_REFINE = 2000
 # In a campaign, the forms are compared again when the runs have grown by this factor.
 _GROWTH = 1.15
 # About the least that leaves the posterior variance a few sound digits, for up to 100 runs.
-_NUGGET = 1e-13
+_NUGGET = 6e-14
 # The log likelihood that each addition to the textbook model must earn.
 _COST_OF_WEIGHTS = _COST_OF_WARPS = 2.0
 _COST_OF_NOISE = 3.0

@@ -46,12 +46,8 @@ def estimated_rmse(plan: Plan, output: str) -> float:
 
 
 def estimated_max_error(plan: Plan, output: str) -> float:
-    """The sd peaks on the boundary, which even nodes never reach, so they are also pushed out to it."""
-    space, model = plan.space, plan.emulator(output)
-    U = space.to_unit(plan.nodes)
-    edge = space.place(np.r_[U.round(), np.where(np.abs(U - 0.5) > 0.3, U.round(), U)])
-    edge = edge[plan.viability.is_viable(space.to_unit(edge))]
-    largest = max(plan.at_nodes(output).sd.max(), model.predict(edge).sd.max(initial=0.0))
+    at_boundary = plan.emulator(output).predict(plan.space.from_unit(plan.boundary))
+    largest = max(plan.at_nodes(output).sd.max(), at_boundary.sd.max(initial=0.0))
     return float(1.5 * largest * sd_factor(plan, output))
 
 

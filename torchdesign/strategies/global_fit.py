@@ -19,6 +19,9 @@ from torchdesign.strategies.plan import FILLER, Plan
 from torchdesign.strategies.search import Search
 
 _OF_MODEL_ALONE = {"loo_range": LOORange, "variance": LogVariance, "eigf": LogEIGF, "vigf": LogVIGF, "smed": LogSMED}
+# Before a stop, one of the last few runs must be where the emulator is least sure, which is often a corner.
+CHALLENGE = "challenge"
+_CHALLENGE_LASTS = 8
 CRITERIA = ("imspe", "mc", "sc_var", *_OF_MODEL_ALONE)
 
 
@@ -83,15 +86,21 @@ class GlobalFit(Strategy):
     def _is_flat(self, plan: Plan, output: str) -> bool:
         """Whether the output has varied so little that a feature which matters could lie between the runs."""
         return bool(
-            np.ptp(plan.history.values(output)) <= 4 * min((goal[2] for goal in self._goals(plan, output)), default=0)
+            np.ptp(plan.history.values(output)) <= 10 * min((goal[2] for goal in self._goals(plan, output)), default=0)
         )
 
     def _is_met(self, plan: Plan, output: str, shrink: float = 1.0) -> bool:
         within = all(estimate * shrink <= limit for _, estimate, limit in self._goals(plan, output))
         return within and has_evidence(plan, output, self._is_flat(plan, output))
 
+    def _is_challenged(self, plan: Plan, or_pending: bool = False) -> bool:
+        runs = plan.history.runs
+        recent = [run for run in runs if run.state != "pending"][-_CHALLENGE_LASTS:]
+        recent += [run for run in runs if run.state == "pending" and or_pending]
+        return any(run.notes.get("rule") in (CHALLENGE, FILLER) for run in recent)
+
     def reason_to_stop(self, plan: Plan) -> str | None:
-        if not all(self._is_met(plan, output) for output in plan.outputs):
+        if not all(self._is_met(plan, output) for output in plan.outputs) or not self._is_challenged(plan):
             return None
         met = (
             f"the estimated {name} of {output}, {estimate:.3g}, is within {limit:.3g}"
@@ -107,7 +116,8 @@ class GlobalFit(Strategy):
             after = plan.emulator(output).process.with_pending(pending).predict(nodes).sd
             return float(after.norm()) / float(np.linalg.norm(plan.at_nodes(output).sd))
 
-        return all(self._is_met(plan, output, shrink(output)) for output in plan.outputs)
+        met = all(self._is_met(plan, output, shrink(output)) for output in plan.outputs)
+        return met and self._is_challenged(plan, or_pending=True)
 
     def _need(self, plan: Plan, output: str) -> float:
         """An output's squared error against its tolerance or, with none, against its own spread."""
@@ -120,9 +130,13 @@ class GlobalFit(Strategy):
         while not varying:  # all that is left is to look for a hidden feature
             yield search.farthest()[0], FILLER
         needs = np.array([self._need(plan, output) for output in varying]) + 1e-300
+        weights = (needs / needs.sum()).tolist()
+        if self.can_stop and needs.max() < 1.5**2 and not self._is_challenged(plan, or_pending=True):
+            doubts = [LogVariance(plan.emulator(output), search.pending) for output in varying]
+            yield search.maximise(doubts, weights, np.r_[search.cover(), plan.boundary]), CHALLENGE
         streams = [self._acquisitions(plan, output, search) for output in varying]
         for parts in zip(*streams):
-            yield search.maximise(parts, (needs / needs.sum()).tolist()), self._rule
+            yield search.maximise(parts, weights), self._rule
 
     def _acquisitions(self, plan: Plan, output: str, search: Search) -> Iterator[AcquisitionFunction]:
         """One output's acquisition for each run of the batch in turn."""

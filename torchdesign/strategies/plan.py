@@ -98,6 +98,14 @@ class Plan:
         """Where figures of progress are averaged."""
         return self.viable_nodes(_NODES, self.history.rng(2))
 
+    @cached_property
+    def boundary(self) -> Array:
+        """The nodes pushed out to corners and faces, on the unit cube. The sd peaks there, past any even point."""
+        U = self.space.to_unit(self.nodes)
+        U = np.unique(np.r_[U.round(), np.where(np.abs(U - 0.5) > 0.3, U.round(), U)], axis=0)
+        U = self.space.to_unit(self.space.place(U))
+        return U[self.viability.is_viable(U)]
+
     def at_nodes(self, output: str) -> Prediction:
         """The emulator's predictions at `nodes`."""
         return self.once(("at nodes", output), lambda: self.emulator(output).predict(self.nodes))
