@@ -106,3 +106,9 @@ def test_the_verdict_on_a_poor_and_on_a_constant_emulator(tmp_path):
     X = cube(3).sample(20, seed=0)
     for y, headline in ((np.sin(90 * X.sum(axis=1)), "not accurate yet"), (np.ones(20), "has not varied")):
         assert headline in Page(analysis.write_report(td.Emulator.fit(X, y), tmp_path / "report.html")).text
+
+
+def test_the_verdict_on_a_calibration_with_no_design_inputs(tmp_path):
+    u = np.linspace(0, 1, 8)
+    koh = td.KOH.fit(u, u**2, None, [0.25, 0.27, 0.26], td.Space({"u": (0, 1)}), ["u"])
+    assert "simulator matches the field data" in Page(analysis.write_report(koh, tmp_path / "report.html")).text

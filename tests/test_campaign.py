@@ -152,3 +152,20 @@ def test_version_1_campaign_opens_whole(path):
     np.testing.assert_allclose(campaign.y, SINE(campaign.X))
     np.testing.assert_allclose(campaign.strategy.field_y, SINE.field_data(0)[1])
     assert len(campaign.run(SINE, budget=16).y) == 14 and isinstance(campaign.model, td.KOH)
+
+
+def test_a_script_that_adds_runs_can_be_run_again(path):
+    X = cube(2).sample(6, seed=0)
+    for expected in (6, 0):
+        campaign = td.Campaign(cube(2), path=path, seed=0)
+        assert campaign.add(X, wavy(X)) == expected
+        assert len(campaign.run(wavy, budget=8).runs) == 8
+
+
+def test_a_mistake_caught_inside_a_transaction_leaves_nothing():
+    campaign = td.Campaign(cube(1))
+    with campaign.transaction():
+        campaign.add([0.1], [1.0])
+        with pytest.raises(ValueError, match="outputs"):
+            campaign.add([0.2, 0.3], [{"y": 1}, {"z": 2}])
+    assert [run.x[0] for run in campaign.runs] == [0.1]

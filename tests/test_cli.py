@@ -173,3 +173,36 @@ def test_fit_with_field_data(cli):
     )
     assert td.load("m.npz").u[0] == pytest.approx(np.pi / 5, abs=0.05)
     assert list(rows(cli("predict", "m.npz", "field.csv"))[0]) == ["x", "y_mean", "y_sd"]
+
+
+def test_tell_never_takes_an_input_for_the_output(cli):
+    Path("s.toml").write_text("[inputs]\nX = [0, 1]\nY = [0, 1]\n")
+    cli("ask", "s.toml", "-n", 2)
+    campaign = td.Campaign.open("s.db")
+    campaign.tell(0, 100.0)
+    write_table("r.csv", "id,X,Y,result", [[1, *campaign.runs[1].x, 101]])
+    cli("tell", "s.toml", "r.csv")
+    assert campaign.y.tolist() == [100, 101]
+
+
+def test_tell_takes_a_filled_in_export_rows_without_ids_and_repeats(cli):
+    Path("s.toml").write_text(INPUTS)
+    asked = rows(cli("ask", "s.toml", "-n", 3))
+    Path("r.csv").write_text(f"a,b,y\n{asked[0]['a']},{asked[0]['b']},1\n0.5,10,4\n")
+    cli("tell", "s.toml", "r.csv")
+    assert "2 rows were in the study already" in cli("tell", "s.toml", "r.csv").err
+    Path("r.csv").write_text(cli("export", "s.toml").out.replace(f"{asked[1]['b']},,", f"{asked[1]['b']},2,"))
+    cli("tell", "s.toml", "r.csv")
+    assert [(run.state, run.y) for run in td.Campaign.open("s.db").runs] == [
+        ("done", 1),
+        ("done", 2),
+        ("pending", None),
+        ("done", 4),
+    ]
+
+
+def test_a_broken_simulator_gets_one_line(cli):
+    Path("model.py").write_text("def f(x):\n    return 1 / 0")
+    Path("s.toml").write_text(INPUTS + "[simulator]\nfunction = 'model.py:f'")
+    said = cli("run", "s.toml", status=1).err
+    assert "ZeroDivisionError" in said and "line 2 of" in said and said.count("\n") == 1

@@ -66,3 +66,16 @@ def test_unreadable_results(text):
 def test_bad_commands(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         td.Command(arguments, ["a"])
+
+
+@pytest.mark.parametrize("last", ["lift *******", "lift = -nan(ind)", "lift = 1.5 N"])
+def test_an_earlier_value_never_stands_in_for_an_unreadable_one(last):
+    with pytest.raises(ValueError, match="last line for 'lift'"):
+        read_result(f"lift 9.0\n{last}\n", ["lift"])
+
+
+def test_existing_paths_are_made_absolute(tmp_path):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "mesh.dat").touch()
+    command = td.Command([sys.executable, "case", "--mesh=mesh.dat", ".", "", "{a}"], ["a"], directory=tmp_path)
+    assert command.arguments[1:] == [str(tmp_path / "case"), f"--mesh={tmp_path / 'mesh.dat'}", ".", "", "{a}"]

@@ -204,3 +204,15 @@ def test_irsn(real_data):
     train, test = (td.read_table(real_data / f"irsn_{name}.txt") for name in ("train", "test"))
     model = td.Emulator.fit(train, train["keff"], td.Space(dict.fromkeys("beprl", (0, 1))))
     assert td.analysis.validate(model, test, test["keff"]).rmse <= 0.042
+
+
+def test_leave_one_out_leaves_repeats_out_together():
+    fixed = {"kernel": "rbf", "lengthscales": 0.2, "variance": 1.0}
+    once, twice = (td.Emulator.fit(X, wavy(X), cube(2), **fixed) for X in (X20, np.r_[X20, X20[::-1]]))
+    np.testing.assert_allclose(np.array(twice.leave_one_out())[:, :20], once.leave_one_out(), rtol=1e-6)
+
+
+def test_a_misspelt_label_is_never_matched_by_position(model):
+    for points in (pd.Series({"x1": 0.9, "X0": 0.1}), pd.DataFrame({"x1": [0.9], 0: [0.1]})):
+        with pytest.raises(ValueError, match="no column 'x0'"):
+            model.predict(points)

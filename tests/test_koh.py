@@ -165,3 +165,10 @@ def test_comparators(criterion):
         assert np.isin(X[:, 0], SINE.field_X).all()
     if criterion in ("lhs", "maxpro"):
         np.testing.assert_array_equal(np.sort(np.floor(12 * np.r_[campaign.X, X]), axis=0).T, [np.arange(12)] * 2)
+
+
+def test_a_strategy_takes_a_table_with_text_and_another_case(tmp_path):
+    (tmp_path / "field.csv").write_text("X,who,y\n0.1,al,1.5\n0.7,bo,0.1\n")
+    table = td.read_table(tmp_path / "field.csv")
+    campaign = td.Campaign(SINE.space, td.Calibration(table, table["y"], ["u"]), seed=0).run(SINE, budget=5)
+    assert campaign.model.field_X.tolist() == [[0.1], [0.7]]

@@ -154,3 +154,13 @@ def test_an_ended_driver_keeps_results_and_leaves_no_process(tmp_path, how):
 
 def test_random_kills_lose_and_repeat_nothing(tmp_path):
     assert survive_kills(tmp_path, kills=3) == {"kills": 3, "lost": 0, "repeated": 0, "unfinished": 0}
+
+
+@pytest.mark.parametrize("added", [True, False])
+def test_results_with_other_outputs_stop_the_campaign_and_keep_their_values(added):
+    campaign, results = td.Campaign(cube(2), seed=0), iter([1.0, *[{"lift": 7.5}] * 50])
+    if added:
+        campaign.add([0.5, 0.5], [next(results)])
+    with pytest.raises(RuntimeError, match="outputs of earlier runs"):
+        campaign.run(lambda x: next(results), budget=50)
+    assert len(campaign.runs) == 6 and "7.5" in campaign.runs[-1].reason

@@ -19,13 +19,13 @@ def test_round_trip(tmp_path, kind):
         X, wavy(X), SINE.space, noise=np.linspace(0.01, 0.02, 30) if kind == "known noise" else "auto", output="lift"
     )
     if kind == "conditioned":
-        model = model.condition_on_observations(torch.tensor([[0.5, 0.0]]), torch.tensor([[0.9]]))
+        model = model.condition_on_observations(torch.tensor([[0.5, 0.0]]), torch.tensor([[9.0]]))
     if kind == "koh":
         model = td.KOH.fit(X, SINE(X), *SINE.field_data(0), SINE.space, ["u"])
     model.save(tmp_path / "model")
     loaded, at = td.load(tmp_path / "model"), model.input_space.sample(5, seed=0)
     assert repr(loaded) == repr(model) and [file.name for file in tmp_path.iterdir()] == ["model"]
-    np.testing.assert_allclose(loaded.predict(at), model.predict(at), rtol=0.02 if kind == "conditioned" else 0)
+    np.testing.assert_allclose(loaded.predict(at), model.predict(at), rtol=1e-4 if kind == "conditioned" else 0)
 
 
 @pytest.mark.parametrize("name", ["emulator", "koh"])

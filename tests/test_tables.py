@@ -74,7 +74,22 @@ def test_missing_values_are_nan_even_in_the_first_row(tmp_path):
     np.testing.assert_array_equal(table["y"], [np.nan] * 3 + [5, 6, 7, 8])
 
 
-def test_one_column_and_no_rows(tmp_path):
+def test_a_failed_first_row_is_not_a_header(tmp_path):
+    assert read(tmp_path, "id,p,q,r\n0,NA,NA,NA\n1,1,2,3\n2,4,5,6")["id"].tolist() == [0, 1, 2]
+    assert np.isnan(read(tmp_path, "id,y\n0,\n")["y"]).tolist() == [True]
+
+
+def test_stray_commas_do_not_make_points_into_thousands(tmp_path):
+    assert read(tmp_path, 'a,mesh\n1.250,"64,64"\n3.500,"32,32"')["a"].tolist() == [1.25, 3.5]
+
+
+def test_a_run_behind_a_comment_mark_is_left_out_aloud(tmp_path):
+    with pytest.warns(UserWarning, match="row 3"):
+        assert read(tmp_path, "n,a,y\n1,2,3\n#2,3,4\n3,4,5")["a"].tolist() == [2, 4]
+
+
+def test_one_column(tmp_path):
+    assert read(tmp_path, "a\n1,5\n2,25\n3,75")["a"].tolist() == [1.5, 2.25, 3.75]
     assert read(tmp_path, "a\n1.5\n2")["a"].tolist() == read(tmp_path, "a\n1,5\n2")["a"].tolist() == [1.5, 2]
 
 
@@ -89,6 +104,9 @@ def test_one_column_and_no_rows(tmp_path):
         ("a;y\n1,500;2\n3,250;4\n", "ambiguous"),
         ("a;y\n1,5;2\n3,2;4.5\n", "ambiguous"),
         ("1,2\n3,4\n", "no header"),
+        ("a,y\n0,1,5\n1,2,25\n", "row 2: there are 3 cells|no column"),
+        ("a\ty\n1.250\t2.125\n3,5\t4.750\n", "row 3, column 'a': '3,5' is ambiguous"),
+        ("a,y\nm,kg\n1,2\n", "units"),
         ("a,a,y\n1,2,3\n", "2 columns named"),
         ("aa,y\n1,2\n", "Did you mean 'aa'"),
         ('a,y\n1,2\n3,"4\n5,6\n', "row 3.*quote"),

@@ -28,6 +28,13 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, and not text such as "false", which would count as true."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
 def suggestion(word: object, known: Collection[str]) -> str:
     """A sentence that offers the nearest of the known words, or else lists them."""
     by_case = {name.casefold(): name for name in known}

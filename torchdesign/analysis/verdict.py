@@ -23,6 +23,8 @@ class Verdict(NamedTuple):
 def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None) -> Verdict:
     calibrated, n = isinstance(model, KOH), len(check.observed)
     spread, noise = float(check.observed.std()), math.sqrt(model.noise_variance)
+    if isinstance(model, KOH) and len(np.unique(model.field_X, axis=0)) == 1:
+        return _at_one_setting(model, check, campaign)
     if not np.ptp(check.observed):
         return Verdict(
             "fair",
@@ -33,7 +35,7 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
         )
     # No model can predict the noise, so the grade is for what is left.
     share = math.sqrt(max(check.rmse**2 - noise**2, 0.0) / max(spread**2 - noise**2, 1e-6 * spread**2))
-    few = n < 3 * len(model.input_space or ()) + 4
+    few = len(np.unique(check.mean)) < 3 * len(model.input_space or ()) + 4
     honest = check.coverage >= 0.85
     grade = "poor" if share > 0.3 or check.q2 < 0.2 else "good" if share <= 0.1 and honest and not few else "fair"
     subject = "The calibrated model" if calibrated else "The emulator"
@@ -72,6 +74,21 @@ def verdict(model: Emulator | KOH, check: Validation, campaign: Campaign | None)
         headline = "The contours are " + {"good": "found.", "fair": "roughly known.", "poor": "not found yet."}[grade]
         accuracy = f"About {wrong:.1%} of the space is expected to be on the wrong side of a level. {accuracy}"
     return Verdict(grade, headline, accuracy, confidence, _next_step(model, check, campaign, grade))
+
+
+def _at_one_setting(model: KOH, check: Validation, campaign: Campaign | None) -> Verdict:
+    """With one field setting there is none to leave out, so ask only whether the simulator can match it."""
+    mean, sd = (float(part[0]) for part in model.emulator.predict(model.at_u(model.field_X[:1])))
+    measured, noise = float(model.field_y.mean()), math.sqrt(model.noise_variance / len(model.field_y))
+    matches = abs(mean - measured) <= 3 * math.hypot(sd, noise)
+    grade = "poor" if not matches else "fair" if model.cautions else "good"
+    return Verdict(
+        grade,
+        f"The calibrated simulator {'matches' if matches else 'does not match'} the field data.",
+        f"It gives {mean:.4g} ± {1.96 * sd:.2g} for {model.output}; the measurements give {measured:.4g} ± {1.96 * noise:.2g}.",
+        "There is only one field setting, so this cannot be checked on another.",
+        _next_step(model, check, campaign, grade),
+    )
 
 
 def _next_step(model: Emulator | KOH, check: Validation, campaign: Campaign | None, grade: str) -> str:

@@ -70,6 +70,7 @@ class Campaign:
                 self._store.save_settings(settings)
         self.seed: int = settings["seed"]
         self._initial: int | None = settings["initial"]
+        self._held_at_opening = {_identity(run.x, run.y) for run in self._store.runs() if run.state != "pending"}
 
     def _settings(self, given: dict[str, Any]) -> dict[str, Any]:
         """The stored settings, or the defaults, with those that the user gave in their place."""
@@ -159,8 +160,12 @@ class Campaign:
     def _first_result(self) -> Result | None:
         return next((run.y for run in self._store.runs() if run.state == "done"), None)
 
-    def add(self, X: Any, y: Any) -> None:
-        """Add finished runs. `y` is `n` numbers or, for named outputs, a dict of columns, a data frame or `n` dicts."""
+    def add(self, X: Any, y: Any) -> int:
+        """Add finished runs, and return how many.
+
+        `y` is `n` numbers or, for named outputs, a dict of columns, a data frame or `n` dicts. Runs that the file held
+        when it was opened are passed over, so that a script which adds runs can be run again.
+        """
         points = self._new_points(X)
         results: list[Any]
         if names := column_names(y):
@@ -170,21 +175,26 @@ class Campaign:
             results = [checked_result(row) for row in y]
         else:
             results = as_values(y, len(points)).tolist()
-        with self.transaction():
-            first = self._first_result()
-            for x, result in zip(points, results):
-                first = result if first is None else first
-                self._store.finish(self._store.insert(x, {}), _in_the_form_of(first, result), None)
+        return self._add(points, results, None)
 
-    def add_failures(self, X: Any, reason: object = "failed") -> None:
-        """Add runs that are known to have failed, so that the campaign can steer away from them."""
+    def add_failures(self, X: Any, reason: object = "failed") -> int:
+        """Like `add`, for runs that are known to have failed, so that the campaign can steer away from them."""
+        points = self._new_points(X)
+        return self._add(points, [None] * len(points), storable(reason))
+
+    def _add(self, points: Array, results: list[Any], reason: str | None) -> int:
+        new = [(x, y) for x, y in zip(points, results) if _identity(x, y) not in self._held_at_opening]
         with self.transaction():
-            for x in self._new_points(X):
-                self._store.finish(self._store.insert(x, {}), None, storable(reason))
+            _check_size(len(self._store.runs()) + len(new))
+            first = self._first_result()
+            for x, y in new:
+                first = y if first is None else first
+                self._store.finish(self._store.insert(x, {}), None if y is None else _in_the_form_of(first, y), reason)
+        return len(new)
 
     def _new_points(self, X: Any) -> Array:
         points = as_points(X, self.space.names)
-        _check_size(len(self._store.runs()) + len(points))
+        _check_size(len(points))
         if (outside := self.space.distance_outside(points) > 1e-4).any():  # allows for a table's rounding
             row = int(outside.argmax())
             raise ValueError(
@@ -326,6 +336,10 @@ def _check_size(runs: int) -> None:
         raise ValueError(
             f"That would make {runs:,} runs; an exact Gaussian process is limited to {MAX_RUNS:,}. Use fewer."
         )
+
+
+def _identity(x: Array, y: Result | None) -> tuple[Any, ...]:
+    return *x.tolist(), frozenset((y if isinstance(y, dict) else {SOLE_OUTPUT: y}).items())
 
 
 def _copies(runs: tuple[Run, ...]) -> list[Run]:

@@ -28,7 +28,7 @@ class Command:
     end of what the program prints or of a file that it writes. A non-zero exit status is a failed run.
 
     Args:
-        arguments: The program and its arguments. One that names an existing file is made absolute.
+        arguments: The program and its arguments. A path that exists, alone or after `--option=`, is made absolute.
         space: The space, or just its names.
         templates: For each input file to write in the run's folder, the template to fill in.
         output_file: The file, in the run's folder, to read the result from. By default, stdout.
@@ -73,11 +73,22 @@ class Command:
             raise ValueError(
                 f"The program {program!r} was not found, or is not executable. Check its path and permissions."
             )
-        own = {*self.templates, output_file}
-        self.arguments = [
-            os.path.abspath(found),
-            *(str(base / a) if a not in own and os.path.isfile(base / a) else a for a in rest),
-        ]
+        own = {
+            part
+            for name in filter(None, [*self.templates, output_file, "."])
+            for part in (Path(name), *Path(name).parents)
+        }
+
+        def anchored(argument: str) -> str:
+            """The program runs in another folder, so a path that exists here must say where here is."""
+            option, equals, path = argument.rpartition("=") if argument.startswith("-") else ("", "", argument)
+            return (
+                option + equals + str(base / path)
+                if Path(path) not in own and os.path.exists(base / path)
+                else argument
+            )
+
+        self.arguments = [os.path.abspath(found), *map(anchored, rest)]
         text = "\n".join([*self.arguments, *self.templates.values()])
         if unused := [name for name in self.names if f"{{{name}}}" not in text]:
             raise ValueError(
@@ -158,14 +169,7 @@ def read_result(text: str, outputs: Sequence[str] | None = None) -> Any:
     if found is None:
         found = _ending_json(lines)
     if found is None:
-        found = {}
-        for line in reversed(lines):
-            match = _NAME_AND_VALUE.fullmatch(line)
-            if match and (value := parse_number(match[2])) is not None:
-                found.setdefault(match[1], value)
-            elif not outputs:
-                break
-        found = dict(reversed(found.items()))
+        found = _named_lines(lines, outputs) if outputs else _ending_pairs(lines)
     if not outputs:
         if found == {}:
             raise ValueError(
@@ -175,6 +179,28 @@ def read_result(text: str, outputs: Sequence[str] | None = None) -> Any:
     if missing := [name for name in outputs if name not in found]:
         raise ValueError(f"it has no value for {missing[0]!r}; expected a line such as '{missing[0]} 1.5'.")
     return {name: found[name] for name in outputs}
+
+
+def _ending_pairs(lines: list[str]) -> dict[str, float]:
+    pairs = []
+    for line in reversed(lines):
+        match = _NAME_AND_VALUE.fullmatch(line)
+        if not match or (value := parse_number(match[2])) is None:
+            break
+        pairs.append((match[1], value))
+    return dict(reversed(pairs))
+
+
+def _named_lines(lines: list[str], outputs: Sequence[str]) -> dict[str, float]:
+    """Only the last line for a name counts: if it cannot be read, an earlier iteration's value must not stand in."""
+    found = {}
+    for name in outputs:
+        pattern = re.compile(rf"\s*{re.escape(name)}\s*[=:,\s](.*)")
+        if match := next(filter(None, map(pattern.fullmatch, reversed(lines))), None):
+            if (value := parse_number(match[1])) is None:
+                raise ValueError(f"its last line for {name!r} is {match[0].strip()[:200]!r}; expected one number.")
+            found[name] = value
+    return found
 
 
 def _ending_json(lines: list[str]) -> Any:

@@ -1,6 +1,7 @@
 """Calling a simulator once, and what came of it."""
 
 import math
+import os
 import reprlib
 import traceback
 from collections.abc import Callable, Mapping
@@ -15,11 +16,11 @@ _LONGEST_REASON = 4000
 
 @dataclass(frozen=True)
 class Outcome:
-    """A result, or else the reason that there is none and perhaps a traceback."""
+    """A result, or else the reason that there is none and perhaps where in the user's code it arose."""
 
     y: Result | None = None
     reason: str = ""
-    trace: str = ""
+    where: str = ""
 
 
 def checked_result(y: Any) -> Result:
@@ -65,7 +66,10 @@ def attempt(simulator: Simulator, run_id: int, x: list[float]) -> Outcome:
         call = getattr(type(simulator), "call_as_run", None)
         y = call(simulator, np.array(x), run_id) if call else simulator(np.array(x))
     except (Exception, SystemExit) as error:
-        return Outcome(reason=f"{type(error).__name__}: {error}", trace=traceback.format_exc())
+        own = os.path.dirname(os.path.dirname(__file__))
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(own)]
+        where = f" (line {frames[-1].lineno} of {frames[-1].filename}, in {frames[-1].name})" if frames else ""
+        return Outcome(reason=f"{type(error).__name__}: {error}", where=where)
     try:
         return Outcome(checked_result(y))
     except (TypeError, ValueError) as error:

@@ -50,6 +50,8 @@ class Runner:
         self._ended: queue.SimpleQueue[tuple[int, Outcome | BaseException]] = queue.SimpleQueue()
         self._threads: dict[int, threading.Thread | None] = {}
         self._failures: list[Outcome] = []
+        self._misfits: list[Outcome] = []
+        self._successes = 0
         self._error: BaseException | None = None
         self._interrupted = False
 
@@ -73,18 +75,22 @@ class Runner:
                     thread.join()
         if self._error:
             raise self._error
-        if self._failures and not self._any_done():
-            first = self._failures[0].trace or self._failures[0].reason
-            message = f"All {len(self._failures)} runs failed. Mend the simulator, then run again. The first:\n{first}"
-            if len(self._failures) >= BROKEN_START:
-                raise RuntimeError(message)
-            warnings.warn(message, stacklevel=3)
+        if self._is_broken():
+            raise RuntimeError(self._complaint())
+        if self._failures and not any(run.state == "done" for run in self._store.runs()):
+            warnings.warn(self._complaint(), stacklevel=3)
 
-    def _any_done(self) -> bool:
-        return any(run.state == "done" for run in self._store.runs())
+    def _is_broken(self) -> bool:
+        """Whether this call's first several runs have all failed, or several have had the wrong outputs."""
+        return len(self._misfits if self._successes else self._failures) >= BROKEN_START
+
+    def _complaint(self) -> str:
+        failures = self._misfits if self._successes else self._failures
+        what = f"{len(failures)} runs had the wrong outputs" if self._successes else f"All {len(failures)} runs failed"
+        return f"{what}. Mend the simulator, then run again. The first: {failures[0].reason}{failures[0].where}"
 
     def _refill(self, bar: tqdm) -> None:
-        if self._error or (len(self._failures) >= BROKEN_START and not self._any_done()):
+        if self._error or self._is_broken():
             return
         try:
             while self._abandoned and len(self._threads) < self._workers:
@@ -139,6 +145,7 @@ class Runner:
                         return outcome
                     except ValueError as error:
                         outcome = Outcome(reason=str(error))
+                        self._misfits.append(outcome)
                 self._campaign.fail(run.id, outcome.reason)
                 return outcome
         except OSError as error:
@@ -161,4 +168,6 @@ class Runner:
                 self._error = self._error or outcome
             elif outcome.y is None:
                 self._failures.append(outcome)
+            else:
+                self._successes += 1
         return len(ended)

@@ -88,12 +88,22 @@ class Store:
 
     @contextmanager
     def transaction(self, *, write: bool = True, create: bool = False) -> Iterator[sqlite3.Connection]:
-        """Transactions nest: the outermost commits."""
+        """Transactions nest: each can be undone alone, and the outermost commits."""
         with self._lock:
-            if self._open:
-                yield self._open
-                return
             known = self._runs
+            if db := self._open:
+                db.execute("SAVEPOINT nested")
+                try:
+                    yield db
+                except BaseException:
+                    self._runs = known
+                    if db.in_transaction:  # a full disk has rolled back everything already
+                        db.execute("ROLLBACK TO nested")
+                    raise
+                finally:
+                    if db.in_transaction:
+                        db.execute("RELEASE nested")
+                return
             try:
                 with self._connection(create) as db:
                     try:

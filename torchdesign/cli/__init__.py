@@ -12,6 +12,8 @@ from typing import Any
 
 from torchdesign import __version__
 
+_HOMES = {"tell": "tell", **dict.fromkeys(["fit", "predict", "report"], "model_commands")}
+
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
@@ -115,7 +117,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if arguments.command == "init":
                 _init(arguments)
             else:
-                home = "model_commands" if arguments.command in ("fit", "predict", "report") else "study_commands"
+                home = _HOMES.get(arguments.command, "study_commands")
                 getattr(import_module(f"{__name__}.{home}"), arguments.command)(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`

@@ -25,7 +25,7 @@ class NamedFunction:
             sys.path.insert(0, folder)
         try:
             names = vars(_load_file(file) if home.endswith(".py") else importlib.import_module(home))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise ValueError(f"Cannot load the simulator from {home!r}. {type(error).__name__}: {error}") from error
         functions = {name: value for name, value in names.items() if callable(value)}
         self._function = functions[choice(f"function in {home},", attribute, functions)]
@@ -41,7 +41,11 @@ class NamedFunction:
         y = self._function(x)
         if self._outputs and isinstance(y, dict):
             return {name: y[name] for name in self._outputs}
-        return {self._outputs[0]: y} if len(self._outputs) == 1 else y
+        if len(self._outputs) > 1:
+            raise ValueError(
+                f"The study lists the outputs {self._outputs}, so the function must return a dict, not {y!r}."
+            )
+        return {self._outputs[0]: y} if self._outputs else y
 
 
 def _load_file(file: Path) -> ModuleType:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from torchdesign._extras import require
 from torchdesign._text import parse_number
 
 MAX_BYTES = 200 * 2**20
+MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "<na>"}
 _SNIFFED_LINES = 300
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
@@ -64,7 +66,18 @@ def text_rows(lines: list[str], source: str) -> list[Row]:
     return list(_split(lines, _separator(lines), source))
 
 
+class _Label(str):
+    """A row's first cell that R could have written as its name: it is quoted, or the separator is blank."""
+
+
 def _split(lines: list[str], separator: str, source: str) -> Iterator[Row]:
+    for number, cells in _cells(lines, separator, source):
+        if cells and (separator.isspace() or lines[number - 1].startswith('"')):
+            cells[0] = _Label(cells[0])
+        yield number, cells
+
+
+def _cells(lines: list[str], separator: str, source: str) -> Iterator[Row]:
     if separator == " ":
         for number, line in enumerate(lines, start=1):
             yield number, [quoted or bare for quoted, bare in _WORD.findall(line)]
@@ -90,17 +103,16 @@ def _separator(lines: list[str]) -> str:
     """The separator under which the first lines look most like a header above rows of numbers."""
     sample = [line for line in lines[: 10 * _SNIFFED_LINES] if line.strip()][:_SNIFFED_LINES]
 
-    def merit(separator: str) -> tuple[bool, float]:
+    def merit(separator: str) -> tuple[bool, int, int]:
         try:
             rows = [row for line in sample for row in _split([line], separator, "")]
             header, data = header_and_data(rows, "", strict=False)
         except ValueError:
-            return False, -1.0
+            return False, -1, 0
         # A wrong separator leaves numbers stuck together in one cell, or cuts them where the header is not cut.
         fitting = [row for _, row in data if len(row) == len(header)]
-        return len(fitting) > len(data) / 2, sum(
-            is_numeric(cell) and " " not in cell for row in fitting for cell in row
-        )
+        numbers = sum(is_numeric(cell) and " " not in cell for row in fitting for cell in row)
+        return len(fitting) > len(data) / 2, numbers, len(header)
 
     return max(_SEPARATORS, key=merit)
 
@@ -142,8 +154,8 @@ def header_and_data(rows: list[Row], source: str, strict: bool = True) -> tuple[
     )
 
     def is_data(cells: list[str]) -> bool:
-        count = sum(map(is_numeric, cells))
-        return not _is_comment(cells) and count > 0 and count >= numbers - 1 and len(cells) >= width
+        enough = sum(is_numeric(cell) or cell.casefold() in MISSING - {""} for cell in cells) >= numbers - 1
+        return not _is_comment(cells) and enough and any(map(is_numeric, cells)) and len(cells) >= width
 
     start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), 0)
     above = [(i, _without_marker(_trimmed(cells), width)) for i, (_, cells) in enumerate(rows[:start])]
@@ -156,7 +168,14 @@ def header_and_data(rows: list[Row], source: str, strict: bool = True) -> tuple[
         key=lambda item: (len(item[1]) >= width and not _is_comment(rows[item[0]][1]), len(item[1]) == width, item[0]),
     )
     data = [(line, cells) for line, cells in rows[top + 1 :] if not _is_comment(cells) and _trimmed(cells) != header]
-    if len(header) == width - 1 and _are_row_names([cells[0] for _, cells in data], header, rows[top][1]):
+    for line, cells in rows[top + 1 :] if strict else ():
+        if _is_comment(cells) and len(cells) >= width > 1 and sum(map(is_numeric, cells[1:])) >= max(numbers - 1, 1):
+            warnings.warn(
+                f"{source}, row {line} looks like a run, but starts as a comment and was left out.", stacklevel=3
+            )
+    # A header that ends with a separator has an unnamed last column, not a missing first one.
+    ends_bare = len(rows[top][1]) <= len(header) + _is_comment(rows[top][1])
+    if len(header) == width - 1 and ends_bare and _are_row_names([cells[0] for _, cells in data]):
         header = ["", *header]
     for line, cells in data:
         if len(cells) == len(header):
@@ -182,11 +201,9 @@ def _names_columns(cells: list[str], first_data: list[str]) -> bool:
     )
 
 
-def _are_row_names(first_cells: list[str], header: list[str], raw_header: list[str]) -> bool:
-    """R's `write.table` leaves the header one short, over row names that are distinct and are not fractions."""
-    distinct = len(set(first_cells)) == len(first_cells)
-    return (
-        len(raw_header) <= len(header) + _is_comment(raw_header)
-        and distinct
-        and all(cell.isdigit() or not is_numeric(cell) for cell in first_cells)
-    )
+def _are_row_names(first_cells: list[str]) -> bool:
+    """R's `write.table` leaves the header one short, over distinct names: text, or row numbers."""
+    numbers = [cell for cell in first_cells if is_numeric(cell)]
+    if len(set(first_cells)) < len(first_cells) or not all(isinstance(n, _Label) and n.isdigit() for n in numbers):
+        return False
+    return len(numbers) in (0, len(first_cells))

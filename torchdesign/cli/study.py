@@ -43,6 +43,7 @@ _SIMULATOR_KEYS = {
     "outputs": list,
     "folder": str,
 }
+_STRATEGY_TYPES = {"field": str, "field_output": str, "output": str, "calibration": list}
 _RANGE_KEYS = {"low": _NUMBER, "high": _NUMBER, "log": bool}
 _KIND_OF_VALUE = {
     int: "a whole number",
@@ -68,6 +69,9 @@ class Study:
         self._check(self.settings, _KEYS, "at the top")
         self._simulator = self.settings.get("simulator", {})
         self._check(self._simulator, _SIMULATOR_KEYS, "in [simulator]")
+        named = [*self._simulator.get("templates", {}).values(), *self._simulator.get("outputs", [])]
+        if not all(isinstance(name, str) for name in named):
+            raise ValueError(f"{path}: templates and outputs in [simulator] must hold names in quotes.")
         if "inputs" not in self.settings:
             raise ValueError(f"{path} has no [inputs] table. Add one, with a line such as a = [0, 1] for each input.")
         ranges = {name: self._range(name, value) for name, value in self.settings["inputs"].items()}
@@ -110,6 +114,7 @@ class Study:
             known += ["field", "field_output", *(option.name for option in fields(CalibrationOptions))]
             needed.append("field")
         self._check(table, list(dict.fromkeys(known)), f"in [strategy] of kind {name!r}")
+        self._check({key: table[key] for key in table.keys() & _STRATEGY_TYPES}, _STRATEGY_TYPES, "in [strategy]")
         if missing := [key for key in needed if key not in table]:
             raise ValueError(f"{self.path}: a strategy of kind {name!r} needs {missing[0]} in [strategy].")
         if kind is Calibration:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,16 @@ from numpy.typing import NDArray
 from torchdesign._checks import suggestion
 from torchdesign._files import PathLike
 from torchdesign._text import decode, parse_number
-from torchdesign.cli.layout import GROUPED, MAX_BYTES, check_size, header_and_data, is_numeric, text_rows, workbook_rows
-
-_MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "<na>"}
+from torchdesign.cli.layout import (
+    GROUPED,
+    MAX_BYTES,
+    MISSING,
+    check_size,
+    header_and_data,
+    is_numeric,
+    text_rows,
+    workbook_rows,
+)
 
 
 def _key(name: str) -> str:
@@ -40,10 +47,16 @@ class Table(Mapping[str, NDArray[np.float64]]):
     lines: list[int]
     _rows: list[list[str]]
     _decimal: str | None
+    _above: dict[str, int]
 
     def _index(self, name: str) -> int:
         found = [j for j, column in enumerate(self.columns) if column == name]
         found = found or [j for j, column in enumerate(self.columns) if _key(column) == _key(name)]
+        if not found and (line := self._above.get(_key(name))):
+            raise ValueError(
+                f"{self.source} has {name!r} in row {line}, but a row below that looks like the header too. "
+                "If it holds units or a note, remove it or start it with #."
+            )
         if not found:
             raise ValueError(
                 f"{self.source} has no column {name!r}. {suggestion(name, list(filter(None, self.columns)))}"
@@ -51,6 +64,10 @@ class Table(Mapping[str, NDArray[np.float64]]):
         if len(found) > 1:
             raise ValueError(f"{self.source} has {len(found)} columns named {name!r}. Rename or remove the others.")
         return found[0]
+
+    def column(self, name: str) -> str:
+        """A column's name as the file spells it."""
+        return self.columns[self._index(name)]
 
     def text(self, name: str) -> list[str]:
         """A column's cells as they are written."""
@@ -63,7 +80,7 @@ class Table(Mapping[str, NDArray[np.float64]]):
         )
 
     def _number(self, cell: str, line: int, name: str) -> float:
-        if cell.casefold() in _MISSING:
+        if cell.casefold() in MISSING:
             return math.nan
         plain, grouped = cell, GROUPED.fullmatch(cell)
         if (
@@ -102,9 +119,7 @@ class Table(Mapping[str, NDArray[np.float64]]):
 
     def take(self, rows: Sequence[int]) -> "Table":
         """The table of these rows alone."""
-        return Table(
-            self.source, self.columns, [self.lines[i] for i in rows], [self._rows[i] for i in rows], self._decimal
-        )
+        return replace(self, lines=[self.lines[i] for i in rows], _rows=[self._rows[i] for i in rows])
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and _key(name) in map(_key, self.columns)
@@ -150,15 +165,25 @@ def read_table(
         rows = text_rows(lines, source)
     header, data = header_and_data(rows, source)
     cells = [row for _, row in data]
-    return Table(source, header, [line for line, _ in data], cells, decimal or _decimal_mark(cells))
+    above = {_key(cell): line for line, row in rows[:50] if line < data[0][0] and len(row) > 1 for cell in row}
+    return Table(source, header, [line for line, _ in data], cells, decimal or _decimal_mark(cells), above)
 
 
 def _decimal_mark(rows: list[list[str]]) -> str | None:
-    """The mark that the file's unambiguous numbers use: `1,5` and `0,125` are, `1,125` is not."""
-    votes: Counter[str] = Counter()
+    """The mark that the file's unambiguous numbers use: `1,5` and `0,125` are, `1,125` is not.
+
+    That turns the other mark into a thousands separator, so a few stray cells must not be enough to decide it.
+    """
+    clear: Counter[str] = Counter()
+    doubtful: Counter[str] = Counter()
     for cell in (cell for row in rows[:5000] for cell in row):
-        if (grouped := GROUPED.fullmatch(cell)) is not None:
-            votes.update(filter(None, [grouped[2]]))
-        elif is_numeric(cell):
-            votes.update(mark for mark in ".," if mark in cell)
-    return votes.most_common(1)[0][0] if votes else None
+        if (grouped := GROUPED.fullmatch(cell)) is None:
+            clear.update(mark for mark in ".," if mark in cell and is_numeric(cell))
+        elif grouped[2]:
+            clear[grouped[2]] += 3  # 1.234,5 shows both marks at work
+        else:
+            doubtful[grouped[1]] += 1
+    if not clear:
+        return None
+    ((mark, votes),) = clear.most_common(1)
+    return mark if votes > 2 * doubtful["." if mark == "," else ","] else None

@@ -10,6 +10,7 @@ from botorch.models.model import FantasizeMixin
 from gpytorch.constraints import Positive
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
@@ -115,9 +116,22 @@ class Emulator(ProcessModel, FantasizeMixin):  # type: ignore[misc]
         return fit_emulator(X, y, space, options, output=name if isinstance(name, str) and name else "y")
 
     def leave_one_out(self) -> Prediction:
-        """Each run's prediction from the others, at the fitted hyperparameters. The sd includes the run's noise."""
-        error, variance = self.process.kriging.leave_one_out()
-        return Prediction(self.y - self.process.scale * error.numpy(), self.process.scale * variance.sqrt().numpy())
+        """Each run's prediction from the runs elsewhere, at the fitted hyperparameters. The sd includes its noise.
+
+        Repeats of a run are left out with it, or they would predict it perfectly.
+        """
+        process, runs = self.process, self.process.kriging
+        place = torch.from_numpy(_places(runs.rows.numpy()))
+        places = runs
+        if len(first := np.unique(place, return_index=True)[1]) < len(place):
+            weights = 1 / runs.noise.clamp_min(1e-30)
+            noise = 1 / place.bincount(weights)
+            places = Kriging(runs.prior, runs.rows[first], place.bincount(weights * runs.y) * noise, noise)
+        error, variance = places.leave_one_out()
+        sd = ((variance - places.noise)[place].clamp_min(0) + runs.noise).sqrt()
+        return Prediction(
+            process.offset + process.scale * (places.y - error)[place].numpy(), process.scale * sd.numpy()
+        )
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> "Emulator":
         """A new emulator that has also seen `batch x q x 1` outputs at `batch x q x d` points, without a refit."""
@@ -134,6 +148,10 @@ class Emulator(ProcessModel, FantasizeMixin):  # type: ignore[misc]
         if not model.batch_shape:
             model.X, model.y = np.r_[self.X, X.detach().numpy()], np.r_[self.y, Y.detach().numpy()[:, 0]]
             model.options = self.options.with_more_runs(len(self.y), len(X), self.noise_variance, noise)
+            # Rebuilt from all its runs, as after saving, it would standardise them afresh.
+            scale = _standardise(kriging.rows.detach().numpy(), model.y, model.options)[2]
+            variance = process.kriging.size * (process.scale / scale) ** 2 / self.hyperparameters.widening
+            model.hyperparameters = replace(self.hyperparameters, variance=variance)
         return model
 
     def _without(self, run: int) -> "Emulator":
@@ -210,9 +228,15 @@ def _standardise(U: Array, y: Array, options: Options) -> tuple[Array, float, fl
     standard = (y - offset) / scale
     if options.noise is False:
         # No curve passes through two values at one place, and trying wrecks it everywhere: use their mean.
-        _, first, place = np.unique(U, axis=0, return_index=True, return_inverse=True)
-        pairs = cKDTree(U[first]).query_pairs(1e-7, output_type="ndarray")
-        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(first), len(first)))
-        group = connected_components(links, directed=False)[1][place]
+        group = _places(U)
         standard = (np.bincount(group, standard) / np.bincount(group))[group]
     return standard, offset, scale
+
+
+def _places(U: Array) -> NDArray[np.int64]:
+    """A number for each run, from 0 in order of first appearance, which it shares with its repeats."""
+    _, first, distinct = np.unique(U, axis=0, return_index=True, return_inverse=True)
+    pairs = cKDTree(U[first]).query_pairs(1e-7, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(first), len(first)))
+    group = connected_components(links, directed=False)[1][distinct]
+    return np.unique(group, return_index=True)[1].argsort().argsort()[group]

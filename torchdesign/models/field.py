@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdesign._checks import choice, positive
+from torchdesign._checks import choice, flag, positive
 from torchdesign.models.options import Options, gamma_prior, positive_numbers
 from torchdesign.space import Space
 from torchdesign.space.arrays import Array, as_floats, as_points, as_values, column_names
@@ -35,8 +35,7 @@ class CalibrationOptions:
         if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise ValueError(f"calibration must name one or more inputs, each once, not {calibration!r}.")
         own = {option.name: given.pop(option.name, None) for option in fields(cls)[1:]}
-        if own["bias"] not in (None, True, False):
-            raise TypeError(f"bias must be True or False, not {own['bias']!r}.")
+        own["bias"] = None if own["bias"] is None else flag("bias", own["bias"])
         for name in ("bias_variance", "noise_variance"):
             own[name] = None if own[name] is None else positive(name, own[name], or_zero=True)
         for name in ("bias_lengthscale_prior", "bias_nugget_prior"):

@@ -157,6 +157,10 @@ class KOH(ProcessModel):
     def _field_rows(self, X: Tensor) -> Tensor:
         return _flagged(self.space.to_unit(self._at_u(X)), 1.0)
 
+    def at_u(self, X: Any) -> Any:
+        """The simulator's runs at `n` settings of the design inputs and the estimate of u."""
+        return like(self._at_u(self._points(X)), X)
+
     def predict_simulator(self, X: Any) -> Prediction:
         """The calibrated simulator at `n` design settings. Its mean and the bias's add up to `predict`'s."""
         return Prediction(*(like(part, X) for part in self.simulator_process.predict(self._at_u(self._points(X)))))

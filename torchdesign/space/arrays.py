@@ -14,7 +14,7 @@ Seed = int | np.random.Generator | None
 def column_names(X: Any) -> list[str] | None:
     """The names of a data frame's or a mapping's columns; None for anything else."""
     labels = list(X) if isinstance(X, Mapping) else list(getattr(X, "columns", []))
-    return labels if labels and all(isinstance(label, str) for label in labels) else None
+    return [label for label in labels if isinstance(label, str)] or None
 
 
 def as_floats(values: Any, label: str) -> Array:
@@ -39,9 +39,11 @@ def as_points(X: Any, names: Sequence[str] | None, label: str = "X", *, finite: 
     """
     if names is not None and isinstance(X, list) and X and isinstance(X[0], Mapping):
         return np.concatenate([as_points(row, names, label, finite=finite) for row in X])
-    if getattr(X, "ndim", None) == 1 and hasattr(X, "to_dict") and names and set(names) <= set(X.index):
+    if getattr(X, "ndim", None) == 1 and hasattr(X, "to_dict") and len(names or ()) > 1 and column_names(X.to_dict()):
         X = X.to_dict()  # one row of a data frame
     if (given := column_names(X)) is not None:
+        if names is None and len(given) < len(getattr(X, "columns", X)):
+            raise ValueError(f"{label} has some columns with no name as text. Name them all, or none.")
         names = given if names is None else names
         if missing := [name for name in names if name not in X]:
             raise ValueError(f"{label} has no column {missing[0]!r}. It needs {list(names)} and has {given}.")

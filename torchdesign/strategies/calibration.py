@@ -3,6 +3,7 @@
 import itertools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import lru_cache
 from typing import Any
@@ -61,12 +62,8 @@ class Calibration(Strategy):
         self.koh_options, for_emulator = CalibrationOptions.checked(calibration, **options)
         super().__init__(for_emulator)
         self.field_X, self.field_y = field_X, as_values(field_y, len(np.atleast_1d(field_y)), "field_y")
-        if names := column_names(field_X):  # other columns than the inputs may hold anything
-            self.field_X = {
-                name: np.asarray(field_X[name]).tolist()
-                for name in names
-                if np.asarray(field_X[name]).dtype.kind in "fiub"
-            }
+        if names := column_names(field_X):
+            self.field_X = dict(_numeric_columns(field_X, names))
         elif field_X is not None:
             self.field_X = as_floats(field_X, "field_X").tolist()
         self.tolerance = None if tolerance is None else checked_share("tolerance", tolerance)
@@ -85,7 +82,11 @@ class Calibration(Strategy):
         return zlib.crc32(repr((self.options, self.koh_options, self.field_X, self.field_y.tolist())).encode())
 
     def _field(self, space: Space) -> tuple[Array, Array]:
-        return checked_field(self.field_X, self.field_y, space, self.koh_options)
+        field_X = self.field_X
+        if isinstance(field_X, dict):  # a table's names match whatever their case
+            spelling = {name.casefold(): name for name in space.names}
+            field_X = {spelling.get(name.casefold(), name): values for name, values in field_X.items()} | field_X
+        return checked_field(field_X, self.field_y, space, self.koh_options)
 
     def check(self, space: Space, budget: int | None = None) -> None:
         super().check(space)
@@ -184,6 +185,13 @@ class Calibration(Strategy):
             moved, fixed = np.clip(space.to_unit(runs), 0, 1), design
         inside = space.contains(space.from_unit(moved))
         return (moved[inside], fixed) if inside.any() else (U, [])
+
+
+def _numeric_columns(table: Any, names: list[str]) -> Iterator[tuple[str, list[float]]]:
+    """Which columns are inputs is not known until there is a space, and the others may hold anything."""
+    for name in names:
+        with suppress(ValueError):
+            yield name, np.atleast_1d(as_floats(table[name], name)).tolist()
 
 
 @lru_cache(maxsize=4)

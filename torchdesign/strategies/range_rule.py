@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from torchdesign._checks import count, positive
+from torchdesign._checks import count, flag, positive
 from torchdesign.acquisition import LOORange
 from torchdesign.models.options import Options
 from torchdesign.space import Space
@@ -54,7 +54,11 @@ class RangeRule(Strategy):
     ) -> None:
         super().__init__(Options.checked(**emulator_options))
         self.t_resample, self.t_se = (checked_threshold("t_resample", t_resample), checked_threshold("t_se", t_se))
-        self.consecutive, self.vertices, self.refit = (count("consecutive", consecutive), bool(vertices), bool(refit))
+        self.consecutive, self.vertices, self.refit = (
+            count("consecutive", consecutive),
+            flag("vertices", vertices),
+            flag("refit", refit),
+        )
         self.explore = positive("explore", explore, or_zero=True)
         if self.explore > 1:
             raise ValueError(f"explore is a probability, so it must be at most 1, not {explore}.")
@@ -173,6 +177,7 @@ class _Scores:
     def __init__(self, plan: Plan, output: str, refit: bool) -> None:
         self._space, model = plan.space, plan.emulator(output)
         self._runs, self._corners = self._space.to_unit(model.X), self._space.to_unit(plan.required)
+        refit = refit and len(model.y) > 2  # one run is too few to fit a fold to
         self._range = LOORange(
             model, np.flatnonzero(cdist(self._runs, self._corners).min(axis=1, initial=1) < 1e-6), refit
         )
