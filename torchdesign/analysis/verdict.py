@@ -85,7 +85,8 @@ def _at_one_setting(model: KOH, check: Validation, campaign: Campaign | None) ->
     return Verdict(
         grade,
         f"The calibrated simulator {'matches' if matches else 'does not match'} the field data.",
-        f"It gives {mean:.4g} ± {1.96 * sd:.2g} for {model.output}; the measurements give {measured:.4g} ± {1.96 * noise:.2g}.",
+        f"It gives {mean:.4g} ± {1.96 * sd:.2g} for {model.output}; "
+        f"the measurements give {measured:.4g} ± {1.96 * noise:.2g}.",
         "There is only one field setting, so this cannot be checked on another.",
         _next_step(model, check, campaign, grade),
     )
