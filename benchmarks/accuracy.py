@@ -32,9 +32,13 @@ def stops(name: str, measure: str, workers: int, seed: int) -> dict[str, Any]:
     pending: list[td.strategies.Run] = []
     for tolerance in TOLERANCES:
         campaign.strategy = td.GlobalFit(**{measure: tolerance * y.std()})
-        while pending := pending + (
-            [] if campaign.should_wait else campaign.ask(min(workers - len(pending), MOST_RUNS - len(campaign.runs)))
-        ):
+        while True:
+            while len(pending) < workers and len(campaign.runs) < MOST_RUNS and not campaign.should_wait:
+                if not (asked := campaign.ask()):
+                    break
+                pending += asked
+            if not pending:
+                break
             run = pending.pop(rng.integers(len(pending)))
             campaign.tell(run.id, case.problem(run.x))
             if len(campaign.y) >= 3 * len(case.problem.space) + 2:
@@ -143,7 +147,7 @@ def main() -> None:
     groups |= {"held out": suite.HELD_OUT} if flags.held_out and not flags.quick else {}
     names, seeds = [name for names in groups.values() for name in names], 1 if flags.quick else 5
     ours = harness.run_trials(learning_curve, [(name, seed) for seed in range(seeds) for name in names], flags)
-    settings = [("tolerance", 1, 3), ("tolerance", 8, 2), ("max_error", 1, 1)]
+    settings = [("tolerance", 1, 2), ("tolerance", 8, 2), ("max_error", 1, 1)]
     stopping = [
         (name, measure, workers, seed)
         for measure, workers, count in settings

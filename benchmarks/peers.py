@@ -107,11 +107,12 @@ def peer_error(name: str, peer: str, seed: int) -> float:
 
 
 def peer_cases(names: list[str], seeds: int) -> list[tuple[str, str, int]]:
-    """BoTorch's sequential design takes seconds a step, so it gets two seeds and two-input simulators."""
+    """The sequential peers are slow, so they get fewer seeds, and BoTorch's only the two-input simulators."""
+    most = {"hetgpy_imspe": 2, "botorch_nipv": 1}
     return [
         (name, peer, seed)
         for peer in PEERS
-        for seed in range(seeds)
+        for seed in range(min(seeds, most.get(peer, seeds)))
         for name in names
-        if peer != "botorch_nipv" or (seed < 2 and len(suite.load(name).problem.space) == 2)
+        if peer != "botorch_nipv" or len(suite.load(name).problem.space) == 2
     ]

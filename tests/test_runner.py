@@ -164,3 +164,13 @@ def test_results_with_other_outputs_stop_the_campaign_and_keep_their_values(adde
     with pytest.raises(RuntimeError, match="outputs of earlier runs"):
         campaign.run(lambda x: next(results), budget=50)
     assert len(campaign.runs) == 6 and "7.5" in campaign.runs[-1].reason
+
+
+def test_no_more_runs_start_than_the_tolerance_needs():
+    # A plane is known from the first design, so all that is lacking is the four runs that test it.
+    campaign = td.Campaign(cube(2), td.GlobalFit(tolerance=0.05), seed=0)
+    X = td.designs.maximin_lhs(campaign.space, 12, seed=0)
+    campaign.add(X, X.sum(axis=1))
+    with ThreadPoolExecutor(16) as pool:
+        campaign.run(lambda x: x.sum(), budget=60, workers=16, executor=pool)
+    assert campaign.stopped and len(campaign.runs) == 16

@@ -98,9 +98,14 @@ class Runner:
                 if run.state == "pending":
                     self._store.restart(run.id)
                     self._start(run)
-            free = self._workers - len(self._threads)
-            if free and not (self._threads and self._campaign.should_wait):
-                for run in self._campaign._ask(free, self._budget, started=True):
+            while free := self._workers - len(self._threads):
+                if self._threads and self._campaign.should_wait:
+                    break
+                # With a tolerance, runs start one by one: fewer than all the free workers may be enough.
+                size = 1 if self._campaign.strategy.can_stop else free
+                if not (runs := self._campaign._ask(size, self._budget, started=True)):
+                    break
+                for run in runs:
                     self._start(run)
                     figures: dict[str, float] = next(iter(run.notes.get("figures", {}).values()), {})
                     bar.set_postfix(dict(list(figures.items())[:2]), refresh=False)

@@ -51,10 +51,12 @@ def estimated_max_error(plan: Plan, output: str) -> float:
     return float(1.5 * largest * sd_factor(plan, output))
 
 
-def has_evidence(plan: Plan, output: str, flat: bool) -> bool:
+def has_evidence(plan: Plan, output: str, flat: bool, or_pending: bool = False) -> bool:
     """Whether the estimates have been tested on enough new runs to stop on.
 
     `flat` says that the runs have shown nothing of the size that matters, and so could have missed a feature.
+    `or_pending` asks whether they will have been once the runs in flight are in.
     """
-    searched = len(plan.history.done) >= max(30, 10 * len(plan.space))
-    return _tests(plan, output).shape[1] >= _LEAST_TESTS and (searched or not flat)
+    runs = plan.history.done + [run for run in plan.history.runs if or_pending and run.state == "pending"]
+    tested = sum(output in run.notes.get("predicted", {}) for run in runs)
+    return tested >= _LEAST_TESTS and (len(runs) >= max(30, 10 * len(plan.space)) or not flat)

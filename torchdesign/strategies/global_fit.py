@@ -89,9 +89,10 @@ class GlobalFit(Strategy):
             np.ptp(plan.history.values(output)) <= 10 * min((goal[2] for goal in self._goals(plan, output)), default=0)
         )
 
-    def _is_met(self, plan: Plan, output: str, shrink: float = 1.0) -> bool:
+    def _is_met(self, plan: Plan, output: str, or_pending: bool = False) -> bool:
+        shrink = _shrink_by_pending(plan, output) if or_pending else 1.0
         within = all(estimate * shrink <= limit for _, estimate, limit in self._goals(plan, output))
-        return within and has_evidence(plan, output, self._is_flat(plan, output))
+        return within and has_evidence(plan, output, self._is_flat(plan, output), or_pending)
 
     def _is_challenged(self, plan: Plan, or_pending: bool = False) -> bool:
         runs = plan.history.runs
@@ -110,13 +111,7 @@ class GlobalFit(Strategy):
         return f"The tolerance is met: {'; '.join(met)}."
 
     def pending_may_suffice(self, plan: Plan) -> bool:
-        pending, nodes = torch.from_numpy(plan.history.inputs("pending")), torch.from_numpy(plan.nodes)
-
-        def shrink(output: str) -> float:
-            after = plan.emulator(output).process.with_pending(pending).predict(nodes).sd
-            return float(after.norm()) / float(np.linalg.norm(plan.at_nodes(output).sd))
-
-        met = all(self._is_met(plan, output, shrink(output)) for output in plan.outputs)
+        met = all(self._is_met(plan, output, or_pending=True) for output in plan.outputs)
         return met and self._is_challenged(plan, or_pending=True)
 
     def _need(self, plan: Plan, output: str) -> float:
@@ -162,6 +157,13 @@ class GlobalFit(Strategy):
                 yield LogMultiContourEI(model, level, X_pending=search.pending)
             else:
                 yield acquisition
+
+
+def _shrink_by_pending(plan: Plan, output: str) -> float:
+    """The share of the emulator's sd that will be left when the runs in flight are in."""
+    pending, nodes = torch.from_numpy(plan.history.inputs("pending")), torch.from_numpy(plan.nodes)
+    after = plan.emulator(output).process.with_pending(pending).predict(nodes).sd
+    return float(after.norm()) / float(np.linalg.norm(plan.at_nodes(output).sd))
 
 
 def search_nodes(plan: Plan) -> int:
