@@ -50,6 +50,10 @@ def fit_botorch(U: Array, y: Array) -> Predictor:
     return lambda at: model.posterior(torch.tensor(at)).mean.detach().numpy().ravel()
 
 
+def _collect(*_: object) -> None:
+    gc.collect()
+
+
 def step_botorch(U: Array, y: Array, seed: int) -> Array:
     """Refit, and propose one run by integrated variance on 256 nodes."""
     torch.manual_seed(seed)
@@ -57,7 +61,13 @@ def step_botorch(U: Array, y: Array, seed: int) -> Array:
     nodes = torch.tensor(qmc.Sobol(d, rng=seed).random(256))
     acquisition = qNegIntegratedPosteriorVariance(_single_task_gp(U, y), nodes)
     bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+    # Each call leaves a fantasy model in a reference cycle, over 24 GB in one search at 300 runs.
+    # With the older objects frozen, collecting them costs next to nothing.
+    acquisition.register_forward_pre_hook(_collect)
+    gc.freeze()
     found = optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)[0]
+    gc.collect()
+    gc.unfreeze()
     return found.numpy()[0]
 
 
@@ -101,7 +111,6 @@ def peer_error(name: str, peer: str, seed: int) -> float:
     with quiet():
         while step and len(y) < case.budget:
             U = np.r_[U, [np.clip(step(U, y, seed * 1000 + len(y)), 0, 1)]]
-            gc.collect()  # BoTorch's fantasy models hold gigabytes in reference cycles
             y = np.r_[y, case.problem(space.place(U[-1:]))]
         return case.error(fit(U, y)(space.to_unit(case.test[0])))
 

@@ -3,7 +3,6 @@
 Every tool starts cold from the same runs, so our first step includes the full choice of model.
 """
 
-import gc
 import time
 from collections.abc import Callable
 
@@ -47,7 +46,6 @@ def peer_step(step: Callable[..., Array], n: int, d: int, steps: int) -> float:
     U, total = td.designs.sobol(cube(d), n, seed=0), 0.0
     with peers.quiet():
         for seed in range(steps):
-            gc.collect()  # BoTorch's fantasy models hold gigabytes in reference cycles
             start = time.perf_counter()
             U = np.r_[U, [step(U, simulator(U), seed).clip(0, 1)]]
             total += time.perf_counter() - start
