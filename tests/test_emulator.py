@@ -12,7 +12,7 @@ from botorch.optim import optimize_acqf
 from oracles import KERNELS, correlation, cube, krige, wavy
 
 import torchdesign as td
-from torchdesign.models.kernels import ProductKernel
+from torchdesign.models.kernels import Correlation, ProductKernel
 from torchdesign.models.likelihood import Data, Form, Objective, Trial
 
 X20 = td.designs.maximin_lhs(cube(2), 20, seed=0)
@@ -146,6 +146,22 @@ def test_containers(model):
     np.testing.assert_array_equal(model.predict(frame).mean, model.predict(AT.tolist()).mean)
     assert model.predict(AT[0]).mean.shape == (1,) and model.predict(AT[:0]).sd.shape == (0,)
     np.testing.assert_allclose(model.predict_mean(AT), model.predict(AT).mean)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("weights", [None, [0.0, 1e-6, 0.5, 0.995, 1.0], [0.989] * 100, [1 - 1e-9] * 100])
+def test_weighted_sum_matches_the_formula(kernel, weights):
+    rng, d = np.random.default_rng(0), len(weights or "abc")
+    A, B, values, lengths = rng.random((1000, d)), rng.random((140, d)), rng.normal(size=140), np.full(d, d**0.5 / 3)
+    ours = Correlation(kernel, torch.tensor(lengths), weights and torch.tensor(weights, dtype=torch.float64))
+    found = ours.weighted_sum(ours.embed(torch.tensor(A)), ours.embed(torch.tensor(B)), torch.tensor(values))
+    np.testing.assert_allclose(found, correlation(kernel, A, B, lengths, weights) @ values, atol=1e-12)
+
+
+@pytest.mark.parametrize("mean", ["zero", "constant", "linear"])
+def test_the_mean_alone_at_many_points(mean):
+    model, at = td.Emulator.fit(X20, wavy(X20), cube(2), mean=mean), cube(2).sample(500, seed=2)
+    np.testing.assert_allclose(model.predict_mean(at), model.predict(at).mean, atol=1e-7)
 
 
 def test_leave_one_out_and_conditioning_match_refits():

@@ -60,6 +60,7 @@ def test_integrals_and_parts_match_a_refit(reference, kernel, mean):
     assert float(gain(torch.tensor(new)).exp()) == pytest.approx(before - refit(np.r_[case["X"], new])[-1], rel=1e-4)
     alpha = np.linalg.solve(K, np.r_[case["field_y"], case["y"]])
     np.testing.assert_allclose(koh.predict_simulator(nodes).mean, k @ alpha, atol=1e-4)
+    np.testing.assert_allclose(koh.predict_mean(nodes), (k + bias) @ alpha, atol=1e-4)
     np.testing.assert_allclose(
         koh.predict_bias(nodes),
         [bias @ alpha, np.sqrt(3 - (bias * np.linalg.solve(K, bias.T).T).sum(axis=1))],

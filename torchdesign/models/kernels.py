@@ -1,5 +1,6 @@
 """The product kernel, on plain tensors for the hot loops and as a GPyTorch module."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -89,6 +90,25 @@ class Correlation:
             gaps = torch.sub(block, B, out=gaps if len(out) == rows else None)
             torch.prod(self.factors(gaps, out=gaps), dim=0, out=out)
         return result
+
+    def weighted_sum(self, A: Tensor, B: Tensor, values: Tensor) -> Tensor:
+        """`between(A, B) @ values` for many points `A`, with no gradient, in fewer passes over memory."""
+        family, total = FAMILIES[self.family], A.new_zeros(A.shape[1])
+        weights = [1.0] * len(A) if self.weights is None else self.weights.tolist()
+        # A factor is (1 - w) (1 + odds k), which joins the product in one pass. Large odds could overflow.
+        odds = [w / (1 - w) if w < 0.99 else None for w in weights]
+        start = math.prod(1 - w for w, ratio in zip(weights, odds) if ratio is not None)
+        rows = max(1, _BLOCK // A.shape[1])
+        for block, part in zip(B.unsqueeze(2).split(rows, dim=1), values.split(rows)):
+            product, k = A.new_full((len(part), A.shape[1]), start), A.new_empty(len(part), A.shape[1])
+            for a, b, w, ratio in zip(A, block, weights, odds):
+                family.value(torch.sub(a, b, out=k), out=k)
+                if ratio is not None:
+                    product.addcmul_(product, k, value=ratio)
+                else:
+                    product.mul_(k if w == 1 else k.mul_(w).add_(1 - w))
+            total.addmv_(product.mT, part)
+        return total
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return self.between(self.embed(A), self.embed(B))

@@ -118,6 +118,15 @@ class Kriging:
         k = self.prior_covariance(self.prior.points(rows)) if k is None else k
         return (k @ alpha + self.prior.basis(rows) @ beta)[..., 0]
 
+    def bulk_mean(self, rows: Tensor) -> Tensor:
+        """`mean` at `m x d` rows with no gradient, which is faster when they are many."""
+        if len(rows) < 256:
+            return self.mean(rows)
+        alpha, beta = self._coefficients
+        return (
+            self.prior.weighted_sum(self.prior.points(rows), self.points, alpha) + self.prior.basis(rows) @ beta[:, 0]
+        )
+
     def variance(self, at: Features) -> Tensor:
         """The posterior variance, `... x m`, never zero."""
         variance = self.prior.variance(at.points.rows) - at.v.square().sum(-1) + at.u.square().sum(-1)

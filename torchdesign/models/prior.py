@@ -14,6 +14,7 @@ class TermKernel(Protocol):
 
     def embed(self, U: Tensor) -> Tensor: ...
     def between(self, A: Tensor, B: Tensor) -> Tensor: ...
+    def weighted_sum(self, A: Tensor, B: Tensor, values: Tensor) -> Tensor: ...
     def diagonal(self, U: Tensor) -> Tensor: ...
 
 
@@ -68,6 +69,15 @@ class Prior:
             part, amplitude = term.kernel.between(a, b), term.amplitude(A.rows)
             part = part * amplitude if part.requires_grad or A.rows.requires_grad else part.mul_(amplitude)
             parts.append(part if term.gate is None else part * B.rows[..., None, :, term.gate])
+        return sum(parts[1:], parts[0])
+
+    def weighted_sum(self, A: Points, B: Points, values: Tensor) -> Tensor:
+        """`covariance(A, B) @ values` for many points and a column of values, with no batch or gradient."""
+        parts = [
+            term.kernel.weighted_sum(a, b, (values * term.amplitude(B.rows))[:, 0])
+            * (1 if term.gate is None else A.rows[:, term.gate])
+            for term, a, b in zip(self.terms, A.embedded, B.embedded)
+        ]
         return sum(parts[1:], parts[0])
 
     def variance(self, rows: Tensor) -> Tensor:

@@ -73,7 +73,8 @@ class Process:
         """The mean alone at `n x d` points, in bounded memory."""
         result = X.new_empty(len(X))
         for points, mean in self._chunks(X, result):
-            mean[:] = self.mean(points)
+            rows = self.encode(points)
+            mean[:] = self.output(rows, self.kriging.bulk_mean(rows))
         return result
 
     def with_pending(self, X: Tensor | None) -> "Process":

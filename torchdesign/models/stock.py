@@ -30,6 +30,9 @@ class _AnyKernel:
     def between(self, A: Tensor, B: Tensor) -> Tensor:
         return self.module(A, B).to_dense()
 
+    def weighted_sum(self, A: Tensor, B: Tensor, values: Tensor) -> Tensor:
+        return self.between(A, B) @ values
+
     def diagonal(self, U: Tensor) -> Tensor:
         return self.module(U, diag=True)
 
