@@ -14,6 +14,7 @@ from oracles import KERNELS, correlation, cube, krige, wavy
 import torchdesign as td
 from torchdesign.models.kernels import Correlation, ProductKernel
 from torchdesign.models.likelihood import Data, Form, Objective, Trial
+from torchdesign.models.series import rbf_series
 
 X20 = td.designs.maximin_lhs(cube(2), 20, seed=0)
 AT = cube(2).sample(6, seed=1)
@@ -156,6 +157,21 @@ def test_weighted_sum_matches_the_formula(kernel, weights):
     ours = Correlation(kernel, torch.tensor(lengths), weights and torch.tensor(weights, dtype=torch.float64))
     found = ours.weighted_sum(ours.embed(torch.tensor(A)), ours.embed(torch.tensor(B)), torch.tensor(values))
     np.testing.assert_allclose(found, correlation(kernel, A, B, lengths, weights) @ values, atol=1e-12)
+
+
+@pytest.mark.parametrize("length", [0.05, 0.26, 0.3, 1, 1e4])
+@pytest.mark.parametrize("span", [1, 3, 1e30])
+@pytest.mark.parametrize("weights", [None, [1e-20, 1e-5, 0.9]])
+def test_the_rbf_series_is_exact_to_rounding_or_declines(length, span, weights):
+    rng = np.random.default_rng(1)
+    A, B, lengths = (rng.random((300, 3)) - 0.5) * span + 0.5, rng.random((70, 3)), np.full(3, length, dtype=float)
+    B[:, 1] = 0.3
+    series = rbf_series(*(torch.tensor(X / lengths).mT for X in (A, B)), weights and torch.tensor(np.array(weights)))
+    if series is None:
+        assert length < 0.3 or span > 1
+    else:
+        found = np.prod([(b @ a).numpy() for b, a in series], axis=0)
+        np.testing.assert_allclose(found, correlation("rbf", B, A, lengths, weights), rtol=0, atol=3e-15)
 
 
 @pytest.mark.parametrize("mean", ["zero", "constant", "linear"])

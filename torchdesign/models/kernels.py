@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdesign.models.families import FAMILIES
+from torchdesign.models.series import rbf_series, series_sum
 
 # Elements in one block of work, so that its temporaries stay in the processor's cache.
 _BLOCK = 2**16
@@ -93,12 +94,14 @@ class Correlation:
 
     def weighted_sum(self, A: Tensor, B: Tensor, values: Tensor) -> Tensor:
         """`between(A, B) @ values` for many points `A`, with no gradient, in fewer passes over memory."""
+        rows = max(1, _BLOCK // A.shape[1])
+        if self.family == "rbf" and (series := rbf_series(A, B, self.weights)):
+            return series_sum(series, values, rows)
         family, total = FAMILIES[self.family], A.new_zeros(A.shape[1])
         weights = [1.0] * len(A) if self.weights is None else self.weights.tolist()
         # A factor is (1 - w) (1 + odds k), which joins the product in one pass. Large odds could overflow.
         odds = [w / (1 - w) if w < 0.99 else None for w in weights]
         start = math.prod(1 - w for w, ratio in zip(weights, odds) if ratio is not None)
-        rows = max(1, _BLOCK // A.shape[1])
         for block, part in zip(B.unsqueeze(2).split(rows, dim=1), values.split(rows)):
             product, k = A.new_full((len(part), A.shape[1]), start), A.new_empty(len(part), A.shape[1])
             for a, b, w, ratio in zip(A, block, weights, odds):
