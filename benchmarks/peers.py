@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
 from botorch.fit import fit_gpytorch_mll
@@ -50,8 +51,9 @@ def fit_botorch(U: Array, y: Array) -> Predictor:
     return lambda at: model.posterior(torch.tensor(at)).mean.detach().numpy().ravel()
 
 
-def _collect(*_: object) -> None:
-    gc.collect()
+def _collect_if_large(*_: object) -> None:
+    if psutil.Process().memory_info().rss > 8e9:
+        gc.collect()
 
 
 def step_botorch(U: Array, y: Array, seed: int) -> Array:
@@ -62,8 +64,8 @@ def step_botorch(U: Array, y: Array, seed: int) -> Array:
     acquisition = qNegIntegratedPosteriorVariance(_single_task_gp(U, y), nodes)
     bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
     # Each call leaves a fantasy model in a reference cycle, over 24 GB in one search at 300 runs.
-    # With the older objects frozen, collecting them costs next to nothing.
-    acquisition.register_forward_pre_hook(_collect)
+    # Collecting takes time that is not BoTorch's, so it waits until it must, and skips the older objects.
+    acquisition.register_forward_pre_hook(_collect_if_large)
     gc.freeze()
     found = optimize_acqf(acquisition, bounds, q=1, num_restarts=8, raw_samples=256)[0]
     gc.collect()

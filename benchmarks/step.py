@@ -5,6 +5,8 @@ Every tool starts cold from the same runs, so our first step includes the full c
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -42,20 +44,27 @@ def our_step(n: int, d: int, steps: int) -> float:
     return seconds(lambda: campaign.run(simulator, budget=n + steps)) / steps
 
 
-def peer_step(step: Callable[..., Array], n: int, d: int, steps: int) -> float:
-    U, total = td.designs.sobol(cube(d), n, seed=0), 0.0
+def _timed_proposal(step: Callable[..., Array], U: Array, seed: int) -> tuple[Array, float]:
     with peers.quiet():
-        for seed in range(steps):
-            start = time.perf_counter()
-            U = np.r_[U, [step(U, simulator(U), seed).clip(0, 1)]]
-            total += time.perf_counter() - start
+        step(U[:10, :2], simulator(U[:10, :2]), 0)  # a new process is slow at first
+        start = time.perf_counter()
+        return step(U, simulator(U), seed).clip(0, 1), time.perf_counter() - start
+
+
+def peer_step(step: Callable[..., Array], n: int, d: int, steps: int) -> float:
+    """Each step has a process of its own, since BoTorch keeps gigabytes from every search at 300 runs."""
+    U, total = td.designs.sobol(cube(d), n, seed=0), 0.0
+    for seed in range(steps):
+        with ProcessPoolExecutor(1, get_context("fork")) as process:
+            proposal, spent = process.submit(_timed_proposal, step, U, seed).result()
+        U, total = np.r_[U, [proposal]], total + spent
     return total / steps
 
 
 def main() -> None:
     flags = harness.parser(__doc__).parse_args()
     steps, rows = 2 if flags.quick else 10, []
-    our_step(10, 2, 2), peer_step(peers.step_hetgpy, 10, 2, 1)  # load everything first
+    our_step(10, 2, 2)  # load everything first
     for n, d in SIZES[: 1 if flags.quick else None]:
         ours, hetgpy = our_step(n, d, steps), peer_step(peers.step_hetgpy, n, d, steps)
         botorch = peer_step(peers.step_botorch, n, d, steps)
