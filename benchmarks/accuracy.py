@@ -131,6 +131,9 @@ def plot(names: list[str], ours: dict[Any, Any], theirs: dict[Any, Any]) -> None
             if found := harness.select(theirs, name, peer):
                 ax.plot(budget, np.median(found), marker, color=f"C{index}", label=peer)
         ax.set_title(name, fontsize=10)
+        low, high = ax.get_ylim()
+        if high < 20 * low:  # a log axis this short may have no labelled tick
+            ax.set_yscale("linear")
         ax.tick_params(axis="y", which="minor", labelleft=False)
     for ax in axes.flat[len(names) :]:
         ax.axis("off")
