@@ -68,6 +68,25 @@ def test_integrals_and_parts_match_a_refit(reference, kernel, mean):
     )
 
 
+def test_the_default_bias_and_its_gain_match_a_refit():
+    x, y = SINE.field_data(seed=0)
+    fixed = {"u": 0.6, "bias_lengthscales": 0.4, "bias_variance": 0.5, "noise_variance": 0.01, "variance": 1.0}
+    koh = td.KOH.fit(RUNS[:25], SINE(RUNS[:25]), x, y, SINE.space, ["u"], mean="zero", lengthscales=0.2, **fixed)
+    assert koh.emulator.kernel == "rbf"  # so the two families differ
+    nodes, weights = grid(1, 400)
+
+    def mean_variance(runs):
+        Z = np.r_[np.c_[x, np.full(10, 0.6)], runs]
+        K, k = (correlation("rbf", A, Z, [0.2, 0.2]) for A in (Z, np.c_[nodes, np.full(400, 0.6)]))
+        K[:10, :10] += 0.5 * correlation("matern52", x, x, [0.4]) + 0.01 * np.eye(10)
+        k[:, :10] += 0.5 * correlation("matern52", nodes, x, [0.4])
+        return (1.5 - (k * np.linalg.solve(K, k.T).T).sum(axis=1)) @ weights
+
+    new = np.array([[0.37, 0.62]])
+    expected = mean_variance(RUNS[:25]) - mean_variance(np.r_[RUNS[:25], new])
+    assert float(qLogKOHIMSPEGain(koh)(torch.tensor(new)).exp()) == pytest.approx(expected, rel=1e-4)
+
+
 def test_estimate_and_samples_match_the_posterior_on_a_grid():
     x, y = SINE.field_data(seed=0)
     fixed = {"bias_lengthscales": 0.5, "bias_variance": 0.5, "noise_variance": 0.01, "kernel": "rbf"}

@@ -52,7 +52,8 @@ class Discrepancy:
     def __init__(self, emulator: Emulator, field_X: Array, field_y: Array, options: CalibrationOptions) -> None:
         self.options, space, process = options, emulator.space, emulator.process
         self.design, self.tuned = options.columns(space)
-        self.family = "rbf" if emulator.options.kernel == "auto" else emulator.options.kernel
+        # On so few settings an RBF bias overshoots between them, and its intervals are too narrow.
+        self.family = "matern52" if emulator.options.kernel == "auto" else emulator.options.kernel
         k, d = len(self.tuned), len(self.design)
 
         settings, site, counts = np.unique(field_X, axis=0, return_inverse=True, return_counts=True)

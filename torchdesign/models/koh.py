@@ -55,6 +55,7 @@ class KOH(ProcessModel):
         self.field_X, self.field_y, self.options = field_X, field_y, options
         self._discrepancy = field = Discrepancy(emulator, field_X, field_y, options)
         self.estimate = estimate = estimate or field.maximise(warm)
+        field.family = estimate.bias_family  # a saved model keeps its own, whatever the default is
         self.calibration, self.design = list(options.calibration), [self.space.names[j] for j in field.design]
         self._sites = field.sites.clone()
         self._sites[:, field.tuned] = field.sites.new_tensor(estimate.u)
