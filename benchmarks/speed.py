@@ -74,7 +74,8 @@ def batch() -> list:
         campaign.model  # noqa: B018  (the fit would flatter the ratio)
         return seconds(lambda: campaign.ask(n))
 
-    return ["ask(1), 300 runs, 8 inputs, after the fit", min(ask(1), ask(1)), "ask(64)", ask(64)]
+    one, many = np.min([(ask(1), ask(64)) for _ in range(3)], axis=0)
+    return ["ask(1), 300 runs, 8 inputs, after the fit", one, "ask(64)", many]
 
 
 def prediction(n: int, d: int) -> list:
@@ -82,12 +83,10 @@ def prediction(n: int, d: int) -> list:
     model = td.Emulator.fit(X, simulator(X), cube(d))
     with peers.quiet():
         smt = peers.fit_smt(X, simulator(X))
-    return [
-        f"the mean at 20,000 points, {n} runs, {d} inputs",
-        best_of(lambda: model.predict_mean(at)),
-        "SMT",
-        best_of(lambda: smt(at)),
-    ]
+    # In turns, so that a slow spell of the machine falls on both.
+    turns = [(seconds(lambda: model.predict_mean(at)), seconds(lambda: smt(at))) for _ in range(9)]
+    ours, theirs = np.min(turns, axis=0)
+    return [f"the mean at 20,000 points, {n} runs, {d} inputs", ours, "SMT", theirs]
 
 
 def growth(n: int, d: int, batch: int) -> list:
