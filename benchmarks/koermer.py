@@ -119,6 +119,7 @@ def main() -> None:
                 np.mean(list(errors.values()), axis=1),
                 ".-",
                 label=criterion,
+                color=f"C{('koh_imspe', *COMPARATORS).index(criterion)}",
                 linewidth=2.5 if criterion == "koh_imspe" else 1,
             )
             top.set(title=name, xlabel="runs", ylabel="mean RMSE of field predictions", yscale="log")
