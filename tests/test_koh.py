@@ -126,6 +126,14 @@ def test_no_design_inputs():
     assert campaign.model.predict(None).mean == pytest.approx(1.69, abs=0.01)
 
 
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_many_means_with_a_bias_of_no_inputs(kernel):
+    runs, at = np.linspace(0, 2, 8)[:, None], np.empty((300, 0))
+    data = runs, runs[:, 0] ** 2, None, [1.68, 1.70, 1.69], td.Space({"u": (0, 2)}), ["u"]
+    koh = td.KOH.fit(*data, kernel=kernel, u=1.2, bias_variance=0.1)
+    np.testing.assert_allclose(koh.predict_mean(at), koh.predict(at).mean, atol=1e-7)
+
+
 def test_warns_of_a_bound_and_of_an_uninformed_input():
     space, x = td.Space({"x": (0, 1), "slope": (0, 1), "idle": (0, 1)}), np.linspace(0, 1, 10)
     runs = td.designs.maximin_lhs(space, 25, 0)

@@ -26,7 +26,7 @@ def rbf_series(A: Tensor, B: Tensor, weights: Tensor | None) -> list[tuple[Tenso
     reach = A.abs().amax(1) * B.abs().amax(1).clamp_min(1e-3)  # the floor keeps the powers of A finite
     enough = w * reach[:, None] ** torch.arange(_MOST_TERMS + 1) * _RECIPROCALS < _ROUNDING
     terms = (~enough * torch.arange(1, _MOST_TERMS + 2)).amax(1).tolist()
-    if (most := max(*terms, 1)) > min(_MOST_TERMS, B.shape[1] // 2):
+    if (most := max([1, *terms])) > min(_MOST_TERMS, B.shape[1] // 2):
         return None
     left = _damped_powers(B, most).mul_(torch.cat([1 - w, w * _RECIPROCALS[:most]], 1)[..., None])
     return [(b[: 1 + k].mT, a[: 1 + k]) for b, a, k in zip(left, _damped_powers(A, most), terms)]
