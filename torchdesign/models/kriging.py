@@ -122,10 +122,8 @@ class Kriging:
         """`mean` at `m x d` rows with no gradient, which is faster when they are many."""
         if len(rows) < 256:
             return self.mean(rows)
-        alpha, beta = self._coefficients
-        return (
-            self.prior.weighted_sum(self.prior.points(rows), self.points, alpha) + self.prior.basis(rows) @ beta[:, 0]
-        )
+        trend = self.prior.basis(rows) @ self.beta
+        return self.prior.weighted_sum(self.prior.points(rows), self.points, self.alpha[:, None]) + trend
 
     def variance(self, at: Features) -> Tensor:
         """The posterior variance, `... x m`, never zero."""
